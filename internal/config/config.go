@@ -1,0 +1,86 @@
+// Package config reads relayd.toml. A Config that Load returns is complete and
+// checked: defaults are filled in, domains are lower-case A-labels and paths
+// are absolute. The comments on its fields are the configuration reference.
+package config
+
+import "time"
+
+// Config is the whole file. Only domain is required.
+type Config struct {
+	// The domain as which this instance signs and seals.
+	Domain string `toml:"domain"`
+	// The name in greetings, Received fields and results. Default: the domain.
+	Hostname string `toml:"hostname"`
+	// The folder for the queue, keys, certificate and sockets.
+	DataDir string `toml:"data_dir"`
+	// The only domains for which strangers may hand in mail.
+	AcceptDomains []string `toml:"accept_domains"`
+
+	Listeners  []Listener `toml:"listen"`
+	TLS        TLS        `toml:"tls"`
+	Signing    Signing    `toml:"signing"`
+	DNS        DNS        `toml:"dns"`
+	Delivery   Delivery   `toml:"delivery"`
+	Routes     []Route    `toml:"route"`
+	Recipients Recipients `toml:"recipients"`
+	// Each address stands for the addresses in its list, which may be aliases
+	// themselves. An alias that lists itself is delivered too.
+	Aliases  map[string][]string `toml:"aliases"`
+	Lists    []List              `toml:"list"`
+	Replay   Replay              `toml:"replay"`
+	DMARC    DMARC               `toml:"dmarc"`
+	Milters  []Milter            `toml:"milter"`
+	Limits   Limits              `toml:"limits"`
+	Sendmail Sendmail            `toml:"sendmail"`
+	HTTP     HTTP                `toml:"http"`
+	Log      Log                 `toml:"log"`
+}
+
+// Defaults returns the settings that hold where the file is silent.
+func Defaults() *Config {
+	return &Config{
+		DataDir:  "data",
+		TLS:      TLS{SessionTickets: true},
+		Delivery: defaultDelivery(),
+		Replay:   defaultReplay(),
+		DMARC:    DMARC{Enforce: true},
+		Limits:   defaultLimits(),
+		Sendmail: Sendmail{Enabled: true},
+		Log:      Log{Level: "info", Format: "text", KeepTraces: Duration(7 * 24 * time.Hour)},
+	}
+}
+
+func (c *Config) check(at place) {
+	if c.Domain == "" {
+		at.key("domain").fail(`this is required; add a line such as domain = "example.com" at the top`)
+		return
+	}
+	at.key("domain").domain(&c.Domain)
+	if c.Hostname == "" {
+		c.Hostname = c.Domain
+	}
+	at.key("hostname").domain(&c.Hostname)
+	if c.DataDir == "" {
+		at.key("data_dir").fail(`name a folder, such as "data"`)
+	}
+	at.key("data_dir").path(&c.DataDir)
+	at.key("accept_domains").domains(c.AcceptDomains)
+
+	checkListeners(c.Listeners, at.key("listen"))
+	c.TLS.check(at.key("tls"))
+	c.Signing.check(at.key("signing"))
+	c.DNS.check(at.key("dns"))
+	c.Delivery.check(at.key("delivery"))
+	for i := range c.Routes {
+		c.Routes[i].check(at.key("route").index(i))
+	}
+	c.Recipients.check(at.key("recipients"), c.Domain)
+	c.checkAliases(at)
+	c.Replay.check(at.key("replay"))
+	for i := range c.Milters {
+		c.Milters[i].check(at.key("milter").index(i))
+	}
+	c.Limits.check(at.key("limits"))
+	c.HTTP.check(at.key("http"))
+	c.Log.check(at.key("log"))
+}

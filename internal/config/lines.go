@@ -1,0 +1,43 @@
+package config
+
+import (
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2/unstable"
+)
+
+func lineKey(keys []string) string { return strings.ToLower(strings.Join(keys, "\x00")) }
+
+// findLines maps each table and key of a document that parses to its line.
+func findLines(document []byte) map[string]int {
+	lines := map[string]int{}
+	tables := map[string]int{} // how many each array of tables has so far
+	var parser unstable.Parser
+	var table []string
+	line, counted := 1, 0
+	for parser.Reset(document); parser.NextExpression(); {
+		expression := parser.Expression()
+		var keys []string
+		if expression.Kind == unstable.KeyValue {
+			keys = slices.Clone(table)
+		}
+		for parts := expression.Key(); parts.Next(); {
+			offset := int(parts.Node().Raw.Offset)
+			line, counted = line+strings.Count(string(document[counted:offset]), "\n"), offset
+			keys = append(keys, string(parts.Node().Data))
+			if expression.Kind == unstable.ArrayTable && parts.IsLast() {
+				tables[lineKey(keys)]++
+			}
+			if count := tables[lineKey(keys)]; count > 0 {
+				keys = append(keys, strconv.Itoa(count-1))
+			}
+		}
+		lines[lineKey(keys)] = line
+		if expression.Kind != unstable.KeyValue {
+			table = keys
+		}
+	}
+	return lines
+}

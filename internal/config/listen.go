@@ -1,0 +1,117 @@
+package config
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// The roles of a listener.
+const (
+	RoleMX         = "mx"
+	RoleSubmission = "submission"
+)
+
+// Listener is an SMTP port. None opens unless the file names it.
+type Listener struct {
+	// Where to listen, such as ":25" or "127.0.0.1:587".
+	Address string `toml:"address"`
+	// "mx" takes mail from strangers for accept_domains. "submission" takes mail
+	// for anywhere from trusted networks and from users with a password.
+	Role string `toml:"role"`
+	// Start TLS at once, as on port 465, instead of offering STARTTLS.
+	ImplicitTLS bool `toml:"implicit_tls"`
+	// Networks that may relay without a password, and send as the domain.
+	Trusted Networks `toml:"trusted"`
+	// Load balancers whose connections start with a PROXY protocol header.
+	ProxyFrom Networks `toml:"proxy_from"`
+}
+
+func checkListeners(listeners []Listener, at place) {
+	for i := range listeners {
+		l, at := &listeners[i], at.index(i)
+		at.key("address").listenAddress(l.Address)
+		at.key("role").oneOf(&l.Role, RoleMX, RoleSubmission)
+		if slices.ContainsFunc(l.Trusted, func(n Network) bool { return netip.Prefix(n).Bits() == 0 }) {
+			at.key("trusted").fail("trusting every address makes an open relay; name your own networks")
+		}
+		if slices.ContainsFunc(l.ProxyFrom, func(n Network) bool { return netip.Prefix(n).Bits() == 0 }) {
+			at.key("proxy_from").fail("anyone could claim a trusted address; name your load balancers")
+		}
+	}
+}
+
+// TLS is the listeners' side of TLS.
+type TLS struct {
+	// A PEM certificate chain. A renewed one is picked up without a restart.
+	// Default: the self-signed certificate in data_dir.
+	Certificate string `toml:"certificate"`
+	// The certificate's PEM key.
+	Key string `toml:"key"`
+	// Turn this off for clients that drop TLS 1.3 handshakes with tickets.
+	SessionTickets bool `toml:"session_tickets"`
+}
+
+func (t *TLS) check(at place) {
+	if (t.Certificate == "") != (t.Key == "") {
+		at.fail("give both certificate and key, or neither")
+	}
+	at.key("certificate").path(&t.Certificate)
+	at.key("key").path(&t.Key)
+}
+
+// Limits bound what a client may ask of relayd.
+type Limits struct {
+	// The largest message.
+	MessageSize Size `toml:"message_size"`
+	// Recipients of one message.
+	Recipients int `toml:"recipients"`
+	// Open connections on all listeners together.
+	Connections int `toml:"connections"`
+	// Open connections from one address (for IPv6, one /64). Trusted networks
+	// and this machine are exempt.
+	ConnectionsPerAddress int `toml:"connections_per_address"`
+	// Refused commands before a connection is closed.
+	Errors int `toml:"errors"`
+	// How long a client may be silent.
+	IdleTime Duration `toml:"idle_time"`
+	// How long a connection may last.
+	SessionTime Duration `toml:"session_time"`
+	// Received fields in a message before it counts as looping.
+	Hops int `toml:"hops"`
+	// Mail is put off with 452 while the disk has less than this free.
+	MinFreeDisk Size `toml:"min_free_disk"`
+}
+
+func defaultLimits() Limits {
+	return Limits{
+		MessageSize:           50 << 20,
+		Recipients:            1000,
+		Connections:           10000,
+		ConnectionsPerAddress: 100,
+		Errors:                20,
+		IdleTime:              Duration(5 * time.Minute),
+		SessionTime:           Duration(time.Hour),
+		Hops:                  100,
+		MinFreeDisk:           512 << 20,
+	}
+}
+
+func (l *Limits) check(at place) {
+	at.key("message_size").positive(int64(l.MessageSize))
+	at.key("recipients").positive(int64(l.Recipients))
+	at.key("connections").positive(int64(l.Connections))
+	at.key("connections_per_address").positive(int64(l.ConnectionsPerAddress))
+	at.key("errors").positive(int64(l.Errors))
+	at.key("idle_time").duration(l.IdleTime)
+	at.key("session_time").duration(l.SessionTime)
+	at.key("hops").positive(int64(l.Hops))
+	at.key("min_free_disk").positive(int64(l.MinFreeDisk))
+}
+
+// Sendmail is the way in for `relayd sendmail`: a Unix socket in data_dir that
+// every user of this machine may open, and that takes nothing but mail.
+type Sendmail struct {
+	// Let this machine's users send mail, as a trusted network may.
+	Enabled bool `toml:"enabled"`
+}

@@ -1,0 +1,117 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"relayd/message"
+)
+
+// source is the file being checked, and the faults found in it so far.
+type source struct {
+	name   string
+	dir    string
+	lines  map[string]int // by lineKey
+	faults []error
+}
+
+// place is a key in the file. Its methods check, and bring into normal form,
+// the value there, and report a fault with the key's line.
+type place struct {
+	source *source
+	keys   []string // with the index after an array of tables
+}
+
+func (p place) key(name string) place {
+	return place{p.source, append(slices.Clip(p.keys), name)}
+}
+
+func (p place) index(i int) place { return p.key(strconv.Itoa(i)) }
+
+// fail reports a fault. The text should say how to mend it.
+func (p place) fail(format string, args ...any) {
+	line := 1
+	for n := len(p.keys); n > 0; n-- {
+		if found, ok := p.source.lines[lineKey(p.keys[:n])]; ok {
+			line = found
+			break
+		}
+	}
+	names := slices.DeleteFunc(slices.Clone(p.keys), func(key string) bool {
+		_, err := strconv.Atoi(key)
+		return err == nil
+	})
+	p.source.faults = append(p.source.faults,
+		fmt.Errorf("%s:%d: %s: %s", p.source.name, line, strings.Join(names, "."), fmt.Sprintf(format, args...)))
+}
+
+// domain leaves an empty value empty.
+func (p place) domain(value *string) {
+	if *value != "" {
+		list := []string{*value}
+		p.domains(list)
+		*value = list[0]
+	}
+}
+
+func (p place) domains(values []string) {
+	for i, value := range values {
+		var err error
+		if values[i], err = message.ParseDomain(strings.TrimSpace(value)); err != nil {
+			p.fail(`%v; write it as "example.com"`, err)
+		}
+	}
+}
+
+// address completes one that has no domain.
+func (p place) address(value *string, domain string) message.Address {
+	address, err := message.ParseAddress(strings.TrimSpace(*value))
+	if err != nil {
+		p.fail(`%q: %v; write it as "name@example.com"`, *value, err)
+	}
+	address.Domain = cmp.Or(address.Domain, domain)
+	*value = address.String()
+	return address
+}
+
+// path makes a path absolute, and leaves an empty value empty.
+func (p place) path(value *string) {
+	if *value != "" && !filepath.IsAbs(*value) {
+		*value = filepath.Join(p.source.dir, *value)
+	}
+}
+
+func (p place) oneOf(value *string, allowed ...string) {
+	if *value = strings.ToLower(strings.TrimSpace(*value)); !slices.Contains(allowed, *value) {
+		p.fail(`%q is not known; write one of "%s"`, *value, strings.Join(allowed, `", "`))
+	}
+}
+
+func (p place) positive(value int64) {
+	if value <= 0 {
+		p.fail("this must be above zero")
+	}
+}
+
+func (p place) listenAddress(value string) {
+	_, port, err := net.SplitHostPort(value)
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil {
+		p.fail(`%q is not an address with a port; write it as ":25", "127.0.0.1:587" or "[::1]:587"`, value)
+	}
+}
+
+// duration also catches a bare number, which the decoder reads as nanoseconds.
+func (p place) duration(value Duration) {
+	if time.Duration(value) < 10*time.Millisecond {
+		p.fail(`this must be above zero and have a unit; write it as "90s", "15m", "4h" or "5d"`)
+	}
+}

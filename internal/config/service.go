@@ -1,0 +1,54 @@
+package config
+
+import (
+	"net"
+	"net/netip"
+)
+
+// DNS names the resolvers.
+type DNS struct {
+	// Resolvers, as "address" or "address:port". Default: the system's.
+	Servers []string `toml:"servers"`
+	// Believe these resolvers when they say that DNSSEC held. One on loopback is
+	// always believed.
+	Trusted bool `toml:"trusted"`
+}
+
+func (d *DNS) check(at place) {
+	for i, server := range d.Servers {
+		if ip, err := netip.ParseAddr(server); err == nil {
+			d.Servers[i] = net.JoinHostPort(ip.String(), "53")
+		} else if _, err := netip.ParseAddrPort(server); err != nil {
+			at.key("servers").fail(`%q is not an IP address; write "192.0.2.53" or "192.0.2.53:53"`, server)
+		}
+	}
+}
+
+// HTTP names the HTTP ports. None opens unless the file names it.
+type HTTP struct {
+	// Serves /metrics and /healthz to anyone, and the API and the console to
+	// those with a token.
+	Admin string `toml:"admin"`
+}
+
+func (h *HTTP) check(at place) {
+	if h.Admin != "" {
+		at.key("admin").listenAddress(h.Admin)
+	}
+}
+
+// Log says what relayd writes to standard error, and how long it keeps traces.
+type Log struct {
+	// "debug" (with each SMTP command), "info", "warn" or "error".
+	Level string `toml:"level"`
+	// "text" (key=value) or "json".
+	Format string `toml:"format"`
+	// How long `relayd trace` remembers a message.
+	KeepTraces Duration `toml:"keep_traces"`
+}
+
+func (l *Log) check(at place) {
+	at.key("level").oneOf(&l.Level, "debug", "info", "warn", "error")
+	at.key("format").oneOf(&l.Format, "text", "json")
+	at.key("keep_traces").duration(l.KeepTraces)
+}

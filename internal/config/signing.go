@@ -1,0 +1,31 @@
+package config
+
+// Signing says how the instance's own domain signs.
+type Signing struct {
+	// Add an Ed25519 DKIM signature beside the RSA one.
+	Ed25519 bool `toml:"ed25519"`
+	// Give DKIM signatures an x= this long after each delivery, which bounds the
+	// time in which a copy can be replayed. Default: no expiry.
+	Expire Duration `toml:"expire"`
+	// A PEM RSA key, PKCS#1 or PKCS#8. Default: the one in data_dir.
+	RSAKey string `toml:"rsa_key"`
+	// The RSA key's selector. Default: a name derived from the key.
+	RSASelector string `toml:"rsa_selector"`
+	// A PEM Ed25519 key, which makes the co-signatures. Default: the one in data_dir.
+	Ed25519Key string `toml:"ed25519_key"`
+	// The Ed25519 key's selector. Default: a name derived from the key.
+	Ed25519Selector string `toml:"ed25519_selector"`
+}
+
+func (s *Signing) check(at place) {
+	if s.Expire != 0 {
+		at.key("expire").duration(s.Expire)
+	}
+	at.key("rsa_key").path(&s.RSAKey)
+	at.key("ed25519_key").path(&s.Ed25519Key)
+	at.key("rsa_selector").domain(&s.RSASelector)
+	at.key("ed25519_selector").domain(&s.Ed25519Selector)
+	if s.RSASelector != "" && s.RSASelector == s.Ed25519Selector {
+		at.key("ed25519_selector").fail("each key needs a selector of its own")
+	}
+}

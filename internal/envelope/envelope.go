@@ -1,0 +1,77 @@
+// Package envelope is what inbound learns about a message and outbound needs to
+// know. The queue stores it beside the message without reading it.
+package envelope
+
+import (
+	"encoding/json"
+	"fmt"
+
+	"relayd/message"
+)
+
+// version is the stored format's.
+const version = 1
+
+// Envelope belongs to one queued message.
+type Envelope struct {
+	// Submitted mail, and our own bounces, get a DKIM signature; mail from the MX never does.
+	Submitted bool `json:"submitted,omitempty"`
+	// SealAs is the d= of our signatures.
+	SealAs string `json:"seal_as"`
+	// BodyHash is the relaxed SHA-256 of the stored body.
+	BodyHash []byte `json:"body_hash"`
+	// Results is the value of our Authentication-Results after the host name, or "".
+	Results string `json:"results,omitempty"`
+	// ChainStatus is the cv= of our seal (RFC 8617 section 4.4), as found on receipt.
+	ChainStatus string `json:"cv,omitempty"`
+	// FlowID names the relay flow, if the message is part of one.
+	FlowID string `json:"flow_id,omitempty"`
+
+	// EightBit says that the content has bytes above 127.
+	EightBit bool `json:"eight_bit,omitempty"`
+	// UTF8 says that the client gave SMTPUTF8 (RFC 6531).
+	UTF8 bool `json:"utf8,omitempty"`
+	// RequireTLS says that the client gave REQUIRETLS (RFC 8689).
+	RequireTLS bool `json:"require_tls,omitempty"`
+
+	// Return ("FULL", "HDRS" or "") and EnvelopeID are RET and ENVID (RFC 3461), decoded.
+	Return     string `json:"ret,omitempty"`
+	EnvelopeID string `json:"envid,omitempty"`
+	// Recipients holds what was asked for each recipient, by Address.Key. Most have no entry.
+	Recipients map[string]Recipient `json:"recipients,omitempty"`
+	// Alias is the address that the sender used, if the recipients are its members.
+	// Reports name it and never them.
+	Alias message.Address `json:"alias,omitzero"`
+
+	// Pending is inbound's own record of a message that was accepted before its
+	// late co-signature was judged. Such a message must be settled before it leaves.
+	Pending json.RawMessage `json:"pending,omitempty"`
+}
+
+// Recipient holds the parameters of one RCPT (RFC 3461 section 4).
+type Recipient struct {
+	// Notify is "NEVER", or any of "SUCCESS", "FAILURE" and "DELAY".
+	Notify []string `json:"notify,omitempty"`
+	// Original is ORCPT, decoded, with its type: "rfc822;a@b.example".
+	Original string `json:"orcpt,omitempty"`
+}
+
+type stored struct {
+	Version int `json:"v"`
+	*Envelope
+}
+
+// Encode returns the form that the queue stores.
+func (e *Envelope) Encode() ([]byte, error) { return json.Marshal(stored{version, e}) }
+
+// Decode reads what Encode wrote.
+func Decode(meta []byte) (*Envelope, error) {
+	record := stored{Envelope: &Envelope{}}
+	if err := json.Unmarshal(meta, &record); err != nil {
+		return nil, fmt.Errorf("reading the envelope: %w", err)
+	}
+	if record.Version > version {
+		return nil, fmt.Errorf("the envelope has format %d and this relayd reads up to %d; run the newer relayd", record.Version, version)
+	}
+	return record.Envelope, nil
+}
