@@ -1,0 +1,172 @@
+// Package pebblestore keeps everything that a single node stores in one Pebble
+// database. Each store has its own files and its own first byte of the key:
+//
+//	0 format version     q queue              c used co-signatures
+//	r replay counts      p reputation         t traces
+//	m MTA-STS cache      n tenants            k keys and secrets
+//	f suppression and webhooks                u quotas
+package pebblestore
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/sstable"
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// formatVersion rises when older releases could no longer read the store.
+const formatVersion = 1
+
+const formatKey = "0"
+
+var (
+	// ErrLocked is wrapped by Open's error while the store is open elsewhere.
+	ErrLocked = errors.New("another relayd process has the store open")
+	// ErrNewerFormat is wrapped by Open's error for a store of a later release.
+	ErrNewerFormat = errors.New("the store was written by a newer relayd")
+)
+
+// Options are the settings of Open. The zero value is ready to use.
+type Options struct {
+	FS     vfs.FS       // nil is the operating system's
+	Logger *slog.Logger // nil discards
+
+	// halt stands in for the end of the process in tests. It must not return.
+	halt func()
+}
+
+// DB is an open store. It is safe for concurrent use.
+type DB struct {
+	pebble *pebble.DB
+	lock   *pebble.Lock
+	fs     vfs.FS
+	dir    string
+	log    *slog.Logger
+
+	closeOnce sync.Once
+	closeErr  error
+}
+
+// Open opens the store in dir, and creates it if there is none.
+func Open(dir string, options Options) (*DB, error) {
+	if options.FS == nil {
+		options.FS = vfs.Default
+	}
+	if options.Logger == nil {
+		options.Logger = slog.New(slog.DiscardHandler)
+	}
+	if options.halt == nil {
+		options.halt = func() { os.Exit(1) }
+	}
+	db := &DB{fs: options.FS, dir: dir, log: options.Logger}
+	if err := db.open(options.halt); err != nil {
+		return nil, fmt.Errorf("open the store in %s: %w", dir, errors.Join(err, db.Close()))
+	}
+	return db, nil
+}
+
+func (db *DB) open(halt func()) (err error) {
+	if err := db.fs.MkdirAll(db.dir, 0o700); err != nil {
+		return err
+	}
+	if db.lock, err = pebble.LockDirectory(db.dir, db.fs); err != nil {
+		// Only a failure to create the lock file comes with a path.
+		if _, isFileFault := errors.AsType[*fs.PathError](err); isFileFault {
+			return err
+		}
+		return fmt.Errorf("%w (%w)", ErrLocked, err)
+	}
+	if db.pebble, err = pebble.Open(db.dir, db.pebbleOptions(halt)); err != nil {
+		return err
+	}
+	return db.checkFormat()
+}
+
+func (db *DB) pebbleOptions(halt func()) *pebble.Options {
+	options := &pebble.Options{
+		FS:     db.fs,
+		Lock:   db.lock,
+		Logger: pebbleLogger{db.log, halt},
+		// Named, so that a newer Pebble does not upgrade the files unasked.
+		FormatMajorVersion:          pebble.FormatTableFormatV6,
+		CacheSize:                   16 << 20,
+		MemTableSize:                16 << 20,
+		MemTableStopWritesThreshold: 3,
+		L0StopWritesThreshold:       48,
+		EventListener: &pebble.EventListener{
+			BackgroundError: func(err error) { db.log.Error("store: background work failed", "error", err) },
+			// Pebble's default ends the process; the read fails in any case.
+			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				db.log.Error("store: a file is damaged", "file", info.Path, "error", info.Details)
+			},
+		},
+	}
+	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	options.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.SnappyCompression }
+	return options
+}
+
+func (db *DB) checkFormat() error {
+	var version int
+	found, err := db.getJSON([]byte(formatKey), &version)
+	switch {
+	case err != nil:
+		return err
+	case !found:
+		return db.putJSON([]byte(formatKey), formatVersion, pebble.Sync)
+	case version > formatVersion:
+		return fmt.Errorf("%w: it has format %d, and this release reads up to %d; upgrade relayd or restore a backup",
+			ErrNewerFormat, version, formatVersion)
+	}
+	return nil
+}
+
+// Close syncs and closes the store. Nothing may use it during or after Close.
+func (db *DB) Close() error {
+	db.closeOnce.Do(func() {
+		if db.pebble != nil {
+			db.closeErr = db.pebble.Close()
+		}
+		if db.lock != nil {
+			db.closeErr = errors.Join(db.closeErr, db.lock.Close())
+		}
+	})
+	return db.closeErr
+}
+
+// Checkpoint writes a consistent copy of the running store to dir, which must
+// not exist. Open reads the copy as it would the original.
+func (db *DB) Checkpoint(dir string) error {
+	if err := db.pebble.Checkpoint(dir, pebble.WithFlushedWAL()); err != nil {
+		return fmt.Errorf("copy the store to %s: %w", dir, err)
+	}
+	return nil
+}
+
+// pebbleLogger passes Pebble's messages on to slog.
+type pebbleLogger struct {
+	log  *slog.Logger
+	halt func()
+}
+
+func (l pebbleLogger) Infof(format string, args ...any) {
+	l.log.Debug("store", "detail", fmt.Sprintf(format, args...))
+}
+
+func (l pebbleLogger) Errorf(format string, args ...any) {
+	l.log.Error("store", "error", fmt.Sprintf(format, args...))
+}
+
+// Fatalf must not return: Pebble would then report a commit whose sync failed
+// as a success. A panic will not do, since a connection's handler recovers it.
+func (l pebbleLogger) Fatalf(format string, args ...any) {
+	l.log.Error("the store cannot go on, so relayd stops; acknowledged mail is on disk", "error", fmt.Sprintf(format, args...))
+	l.halt()
+}

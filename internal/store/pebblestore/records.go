@@ -1,0 +1,89 @@
+package pebblestore
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/cockroachdb/pebble/v2"
+)
+
+// get returns a copy of the value under key.
+func (db *DB) get(key []byte) (value []byte, found bool, err error) {
+	value, closer, err := db.pebble.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return nil, false, nil
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	return bytes.Clone(value), true, closer.Close()
+}
+
+// getJSON decodes the value under key into record.
+func (db *DB) getJSON(key []byte, record any) (found bool, err error) {
+	value, found, err := db.get(key)
+	if !found || err != nil {
+		return false, err
+	}
+	return true, decodeJSON(key, value, record)
+}
+
+// putJSON stores record under key.
+func (db *DB) putJSON(key []byte, record any, durability *pebble.WriteOptions) error {
+	return setJSON(db.pebble, key, record, durability)
+}
+
+// setJSON writes record to a batch or a database.
+func setJSON(w pebble.Writer, key []byte, record any, durability *pebble.WriteOptions) error {
+	value, err := json.Marshal(record)
+	if err != nil {
+		return err
+	}
+	return w.Set(key, value, durability)
+}
+
+func decodeJSON(key, value []byte, record any) error {
+	if err := json.Unmarshal(value, record); err != nil {
+		return fmt.Errorf("the stored record %q is damaged: %w", key, err)
+	}
+	return nil
+}
+
+// visitor sees one key and its value, which are valid only during the call.
+type visitor func(key, value []byte) (more bool, err error)
+
+// scan visits the keys that start with prefix, in order.
+func (db *DB) scan(prefix []byte, visit visitor) error {
+	return db.scanRange(prefix, prefixEnd(prefix), visit)
+}
+
+// scanRange visits the keys from lower up to, but without, upper.
+func (db *DB) scanRange(lower, upper []byte, visit visitor) error {
+	iter, err := db.pebble.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: upper})
+	if err != nil {
+		return err
+	}
+	for more := iter.First(); more; more = more && iter.Next() {
+		value, err := iter.ValueAndErr()
+		if err == nil {
+			more, err = visit(iter.Key(), value)
+		}
+		if err != nil {
+			return errors.Join(err, iter.Close())
+		}
+	}
+	return iter.Close()
+}
+
+// prefixEnd returns the first key after all that start with prefix, or nil if
+// there is none.
+func prefixEnd(prefix []byte) []byte {
+	for i := len(prefix) - 1; i >= 0; i-- {
+		if prefix[i] != 0xff {
+			return append(bytes.Clone(prefix[:i]), prefix[i]+1)
+		}
+	}
+	return nil
+}
