@@ -1,30 +1,25 @@
 package message
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // Addresses returns the addresses in the field's value, read as an address
 // list (RFC 5322 section 3.4) with groups, comments and display names in any
-// encoding. An entry that holds no address is passed over, and whole is then
-// false. net/mail would refuse the entire list, and any address without a domain.
+// encoding. net/mail would refuse the entire list for one bad entry, and any
+// address without a domain.
+//
+// An entry that holds no address is passed over, and whole is then false. It is
+// false too when another reader might find other addresses, as in
+// "a@one.example <b@two.example>", so a check of who sent a message must insist
+// on it. A well-formed display name or comment may say anything.
 func (f Field) Addresses() (addresses []Address, whole bool) {
-	var list addressList
-	value := f.Value()
-	for i := 0; i < len(value); i++ {
-		switch c := value[i]; c {
-		case '(':
-			i = list.skipComment(value, i)
-		case '"':
-			i = list.copyThrough(value, i, '"')
-		case '[':
-			i = list.copyThrough(value, i, ']')
-		case ' ', '\t':
-			list.spaced = true
-		default:
-			list.take(c)
-		}
+	list := readAddressList(f)
+	for _, m := range list.mailboxes {
+		addresses = append(addresses, m.Address)
 	}
-	list.endEntry()
-	return list.addresses, !list.faulty
+	return addresses, list.whole()
 }
 
 // Addresses returns the addresses in every field with this name.
@@ -37,88 +32,171 @@ func (h Header) Addresses(name string) []Address {
 	return all
 }
 
-type addressList struct {
-	addresses []Address
-	faulty    bool
-
-	text     []byte // of the current entry
-	spaced   bool   // white space came after text
-	phrase   bool   // text is several words, so no address
-	inAngles bool
-	closed   bool // the entry's <address> has ended
+// Qualified returns an address field in which addresses without a domain have
+// this one, and internationalised domains are A-labels. Every other byte stays.
+func (f Field) Qualified(domain string) Field {
+	var text strings.Builder
+	copied := 0
+	for _, m := range readAddressList(f).mailboxes {
+		switch {
+		case m.Domain == "" && domain != "":
+			text.WriteString(string(f[copied:m.end]) + "@" + domain)
+		case !IsASCII(string(f[m.domainStart:m.end])):
+			text.WriteString(string(f[copied:m.domainStart]) + m.Domain)
+		default:
+			continue
+		}
+		copied = m.end
+	}
+	return Field(text.String()) + f[copied:]
 }
 
-func (l *addressList) take(c byte) {
-	switch {
-	case c == '<':
-		l.faulty = l.faulty || l.inAngles || l.closed
-		l.text, l.phrase, l.inAngles, l.closed = l.text[:0], false, true, false
-	case c == '>' && l.inAngles:
-		l.inAngles, l.closed = false, true
-	case c == ':' && !l.closed: // after a group's name, or a source route
-		l.text, l.phrase = l.text[:0], false
-	case (c == ',' || c == ';') && !l.inAngles:
-		l.endEntry()
-	default:
-		l.add(string([]byte{c}))
+// mailbox is an address and the place of its domain in the field.
+type mailbox struct {
+	Address
+	domainStart, end int
+}
+
+type addressList struct {
+	text      string
+	mailboxes []mailbox
+	faulty    bool
+	sloppy    bool // against the grammar, but harmless unless a spare "@" offers another reading
+	atSigns   int  // that the mailboxes account for
+}
+
+func readAddressList(f Field) addressList {
+	list := addressList{text: string(f)}
+	lex := lexer{text: list.text, at: strings.IndexByte(list.text, ':') + 1}
+	entry := make([]token, 0, 16)
+	for inAngles := false; ; {
+		t := lex.next()
+		switch {
+		case t.kind == endToken:
+			list.addEntry(entry)
+			list.faulty = list.faulty || lex.unclosed
+			return list
+		case !inAngles && (t.kind == ',' || t.kind == ';'):
+			list.addEntry(entry)
+			entry = entry[:0]
+		case !inAngles && t.kind == ':':
+			list.checkName(entry)
+			entry = entry[:0]
+		default:
+			inAngles = t.kind == '<' || inAngles && t.kind != '>'
+			entry = append(entry, t)
+		}
 	}
 }
 
-func (l *addressList) add(text string) {
-	if l.closed {
+func (l *addressList) whole() bool {
+	if l.faulty || strings.Count(l.text, "@") == l.atSigns {
+		return !l.faulty
+	}
+	unfolded := strings.NewReplacer("\r\n", "", "\t", "").Replace(l.text)
+	return !l.sloppy && !hasEncodedSpecial(unfolded) && !strings.ContainsFunc(unfolded, isControl)
+}
+
+// addEntry takes "address" or "name <address>".
+func (l *addressList) addEntry(entry []token) {
+	if len(entry) == 0 {
+		return
+	}
+	name, spec := entry[:0], entry
+	if open := indexKind(entry, '<'); open >= 0 {
+		length := indexKind(entry[open:], '>')
+		if length < 0 {
+			l.faulty = true
+			return
+		}
+		l.faulty = l.faulty || open+length != len(entry)-1
+		name, spec = entry[:open], entry[open+1:open+length]
+	}
+	// Some readers take a source route (RFC 5322 section 4.4) for the address.
+	if colon := indexKind(spec, ':'); colon >= 0 {
+		spec, l.faulty = spec[colon+1:], true
+	}
+	m, ok := l.readMailbox(spec)
+	if !ok {
 		l.faulty = true
 		return
 	}
-	// RFC 5322 section 4.4 allows white space around dots and the at sign.
-	if l.spaced && len(l.text) > 0 && !strings.ContainsAny(text[:1]+string(l.text[len(l.text)-1:]), ".@") {
-		l.phrase = true
+	l.mailboxes = append(l.mailboxes, m)
+	if m.Domain != "" {
+		l.atSigns++
 	}
-	l.text, l.spaced = append(l.text, text...), false
+	// Scripts write the address twice, as its own unquoted display name.
+	if !strings.EqualFold(l.span(name), l.span(spec)) {
+		l.checkName(name)
+	}
 }
 
-func (l *addressList) endEntry() {
-	if len(l.text) > 0 || l.closed || l.inAngles {
-		address, err := ParseAddress(string(l.text))
-		if err != nil || l.phrase || l.inAngles {
-			l.faulty = true
-		} else {
-			l.addresses = append(l.addresses, address)
+// checkName looks for what does not belong in the name of a person or a group.
+func (l *addressList) checkName(name []token) {
+	for _, t := range name {
+		l.faulty = l.faulty || t.kind == '@' || t.kind == '<'
+		l.sloppy = l.sloppy || t.kind != atomToken && t.kind != quotedToken
+	}
+}
+
+func (l *addressList) readMailbox(spec []token) (mailbox, bool) {
+	local, domain := spec, spec[:0]
+	at := indexKind(spec, '@')
+	if at >= 0 {
+		local, domain = spec[:at], spec[at+1:]
+	}
+	localText, ok := l.joinWords(local, quotedToken)
+	if !ok {
+		return mailbox{}, false
+	}
+	end := spec[len(spec)-1].end
+	m := mailbox{Address{Local: localText}, end, end}
+	if at >= 0 {
+		if m.Domain, ok = l.joinWords(domain, literalToken); !ok {
+			return mailbox{}, false
 		}
+		m.domainStart = domain[0].start
+		l.sloppy = l.sloppy || local[at-1].end+len("@") != m.domainStart
 	}
-	*l = addressList{addresses: l.addresses, faulty: l.faulty, text: l.text[:0]}
+	// Some readers decode encoded words even here (against RFC 2047 section 5).
+	if _, rest, found := strings.Cut(localText, "=?"); found && strings.Contains(rest, "?=") {
+		l.faulty = true
+	}
+	var err error
+	m.Address, err = ParseAddress(m.String())
+	return m, err == nil
 }
 
-// copyThrough adds the quoted string or literal at start and returns its end.
-func (l *addressList) copyThrough(value string, start int, end byte) int {
-	for i := start + 1; i < len(value); i++ {
-		switch value[i] {
-		case '\\':
-			i++
-		case end:
-			l.add(value[start : i+1])
-			return i
+// joinWords reads atoms, and tokens of one more kind, with dots between them.
+func (l *addressList) joinWords(words []token, kind byte) (string, bool) {
+	var joined strings.Builder
+	for i, t := range words {
+		if t.kind != atomToken && t.kind != kind {
+			return "", false
 		}
-	}
-	l.faulty = true
-	return len(value)
-}
-
-// skipComment returns the end of the comment at start. Comments nest.
-func (l *addressList) skipComment(value string, start int) int {
-	l.spaced = true
-	depth := 0
-	for i := start; i < len(value); i++ {
-		switch value[i] {
-		case '\\':
-			i++
-		case '(':
-			depth++
-		case ')':
-			if depth--; depth == 0 {
-				return i
+		word := l.text[t.start:t.end]
+		if i > 0 {
+			if word[0] != '.' && l.text[words[i-1].end-1] != '.' {
+				return "", false
 			}
+			// RFC 5322 section 4.4 allows a gap at a dot, but many readers stop there.
+			l.faulty = l.faulty || words[i-1].end != t.start
 		}
+		if t.kind == quotedToken {
+			word = unquote(strings.ReplaceAll(word, "\r\n", ""))
+		}
+		joined.WriteString(word)
 	}
-	l.faulty = true
-	return len(value)
+	return joined.String(), joined.Len() > 0
+}
+
+func (l *addressList) span(tokens []token) string {
+	if len(tokens) == 0 {
+		return ""
+	}
+	return l.text[tokens[0].start:tokens[len(tokens)-1].end]
+}
+
+func indexKind(tokens []token, kind byte) int {
+	return slices.IndexFunc(tokens, func(t token) bool { return t.kind == kind })
 }

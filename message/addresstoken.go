@@ -1,0 +1,121 @@
+package message
+
+import "strings"
+
+// specials end an atom in an address list (RFC 5322 section 3.2.3). The dot is
+// left inside atoms.
+const specials = `()<>[]:;@\,"`
+
+// Kinds of token other than the specials, which stand for themselves.
+const (
+	endToken     = 0
+	atomToken    = 'a'
+	quotedToken  = '"'
+	literalToken = '['
+)
+
+// token is a part of an address list, by its place in the field.
+type token struct {
+	kind       byte
+	start, end int
+}
+
+// lexer splits an address list into tokens, and drops comments and white space.
+type lexer struct {
+	text     string
+	at       int
+	unclosed bool // a comment, quoted string or literal ran to the end
+}
+
+func (l *lexer) next() token {
+	for l.at < len(l.text) {
+		start, c := l.at, l.text[l.at]
+		l.at++
+		switch {
+		case isFoldingSpace(c):
+			continue
+		case c == '(':
+			l.skipComment()
+			continue
+		case c == '"':
+			l.skipThrough('"')
+		case c == '[':
+			l.skipThrough(']')
+		case strings.IndexByte(specials, c) < 0:
+			l.at, c = atomEnd(l.text, start), atomToken
+		}
+		return token{c, start, l.at}
+	}
+	return token{endToken, l.at, l.at}
+}
+
+func (l *lexer) skipThrough(end byte) {
+	for ; l.at < len(l.text); l.at++ {
+		switch l.text[l.at] {
+		case '\\':
+			l.at++
+		case end:
+			l.at++
+			return
+		}
+	}
+	l.at, l.unclosed = len(l.text), true
+}
+
+func (l *lexer) skipComment() {
+	for depth := 1; l.at < len(l.text); l.at++ {
+		switch l.text[l.at] {
+		case '\\':
+			l.at++
+		case '(':
+			depth++
+		case ')':
+			if depth--; depth == 0 {
+				l.at++
+				return
+			}
+		}
+	}
+	l.at, l.unclosed = len(l.text), true
+}
+
+// atomEnd keeps an encoded word in one piece, because careless senders leave
+// commas and brackets in it. One with an address in it gets no such favour.
+func atomEnd(text string, at int) int {
+	if word := encodedWord(text[at:]); !strings.ContainsAny(word, "@<>") {
+		at += len(word)
+	}
+	for at < len(text) && !isFoldingSpace(text[at]) && strings.IndexByte(specials, text[at]) < 0 {
+		at++
+	}
+	return at
+}
+
+// encodedWord returns the =?charset?encoding?text?= that text starts with, or "".
+func encodedWord(text string) string {
+	rest, found := strings.CutPrefix(text, "=?")
+	for i := 0; found && i < 3; i++ {
+		_, rest, found = strings.Cut(rest, "?")
+	}
+	if !found || !strings.HasPrefix(rest, "=") {
+		return ""
+	}
+	return text[:len(text)-len(rest)+1]
+}
+
+// hasEncodedSpecial reports whether readers that look for encoded words first
+// would split text in other places than those that follow RFC 5322.
+func hasEncodedSpecial(text string) bool {
+	for {
+		start := strings.Index(text, "=?")
+		if start < 0 {
+			return false
+		}
+		if strings.ContainsAny(encodedWord(text[start:]), specials) {
+			return true
+		}
+		text = text[start+1:]
+	}
+}
+
+func isFoldingSpace(c byte) bool { return isSpace(c) || c == '\r' || c == '\n' }
