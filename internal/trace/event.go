@@ -4,6 +4,8 @@
 package trace
 
 import (
+	"iter"
+	"strings"
 	"time"
 
 	"relayd/message"
@@ -56,4 +58,50 @@ type Event struct {
 	AuthResults string   `json:"auth_results,omitempty"` // the value of our Authentication-Results
 
 	RelatedID string `json:"related_id,omitempty"` // a bounce's queue id, or on a bounce the original's
+}
+
+// Opens reports whether the event begins a story.
+func (e *Event) Opens() bool { return e.Kind == Received || e.Kind == Rejected }
+
+// Terms yields the words by which Store.Find finds an event that opens a
+// story. A Message-ID looks like an address, so both share one name space.
+func (e *Event) Terms() iter.Seq[string] {
+	return func(yield func(string) bool) {
+		if id := term(e.MessageID); id != "" && !yield(id) {
+			return
+		}
+		if !e.Sender.IsZero() && !yield(e.Sender.Key()) {
+			return
+		}
+		for _, recipient := range e.Recipients {
+			if !yield(recipient.Key()) {
+				return
+			}
+		}
+	}
+}
+
+func term(text string) string { return strings.ToLower(strings.Trim(text, "<> \t")) }
+
+// maxText is the most that is kept of each text that a peer chose.
+const maxText = 8 << 10
+
+func (e *Event) clip() {
+	for _, text := range [...]*string{&e.MessageID, &e.Remote, &e.Reply, &e.AuthResults} {
+		if len(*text) > maxText {
+			*text = strings.ToValidUTF8((*text)[:maxText], "") + "..."
+		}
+	}
+}
+
+// weight estimates the bytes that the event holds on to.
+func (e *Event) weight() int {
+	n := 512 + len(e.MessageID) + len(e.Remote) + len(e.Reply) + len(e.AuthResults)
+	for _, recipient := range e.Recipients {
+		n += 32 + len(recipient.Local) + len(recipient.Domain)
+	}
+	for _, hop := range e.ChainPath {
+		n += 16 + len(hop)
+	}
+	return n
 }

@@ -1,0 +1,135 @@
+package trace
+
+import (
+	"encoding/binary"
+	"errors"
+	"time"
+
+	"relayd/message"
+)
+
+// A stored event is a series of fields, each a tag, a length (uvarint) and a
+// value, and then tagEnd. Empty fields are left out, and a reader passes over
+// tags it does not know. JSON would cost more than all the rest of tracing.
+// The numbers are stored: never change or reuse one.
+const (
+	tagEnd             = 0
+	tagTime            = 1
+	tagQueueID         = 2
+	tagKind            = 3
+	tagTenant          = 4
+	tagMessageID       = 5
+	tagSenderLocal     = 6
+	tagSenderDomain    = 7
+	tagRecipientLocal  = 8 // begins a recipient
+	tagRecipientDomain = 9
+	tagSize            = 10
+	tagRemote          = 11
+	tagTLS             = 12
+	tagCode            = 13
+	tagStatus          = 14
+	tagReply           = 15
+	tagSERCI           = 16
+	tagChain           = 17
+	tagChainCause      = 18
+	tagChainHop        = 19
+	tagReplay          = 20
+	tagFlowID          = 21
+	tagAuthResults     = 22
+	tagRelatedID       = 23
+)
+
+var errDamaged = errors.New("a stored trace event is damaged")
+
+// texts returns the plain text fields, each at the index of its tag.
+func (e *Event) texts() [tagRelatedID + 1]*string {
+	return [...]*string{
+		tagQueueID: &e.QueueID, tagKind: (*string)(&e.Kind), tagTenant: &e.Tenant, tagMessageID: &e.MessageID,
+		tagSenderLocal: &e.Sender.Local, tagSenderDomain: &e.Sender.Domain,
+		tagRemote: &e.Remote, tagTLS: &e.TLS, tagStatus: &e.Status, tagReply: &e.Reply,
+		tagSERCI: &e.SERCI, tagChain: &e.Chain, tagChainCause: &e.ChainCause,
+		tagFlowID: &e.FlowID, tagAuthResults: &e.AuthResults, tagRelatedID: &e.RelatedID,
+	}
+}
+
+// Encode appends the event's stored form to b.
+func (e *Event) Encode(b []byte) []byte {
+	b = appendNumber(b, tagTime, e.Time.UnixNano())
+	b = appendNumber(b, tagSize, e.Size)
+	b = appendNumber(b, tagCode, int64(e.Code))
+	if e.Replay {
+		b = appendText(b, tagReplay, "")
+	}
+	for tag, text := range e.texts() {
+		if text != nil && *text != "" {
+			b = appendText(b, byte(tag), *text)
+		}
+	}
+	for _, recipient := range e.Recipients {
+		b = appendText(b, tagRecipientLocal, recipient.Local)
+		b = appendText(b, tagRecipientDomain, recipient.Domain)
+	}
+	for _, hop := range e.ChainPath {
+		b = appendText(b, tagChainHop, hop)
+	}
+	return append(b, tagEnd)
+}
+
+func appendText(b []byte, tag byte, text string) []byte {
+	return append(binary.AppendUvarint(append(b, tag), uint64(len(text))), text...)
+}
+
+func appendNumber(b []byte, tag byte, n int64) []byte {
+	if n == 0 {
+		return b
+	}
+	start := len(b)
+	b = binary.AppendVarint(append(b, tag, 0), n)
+	b[start+1] = byte(len(b) - start - 2)
+	return b
+}
+
+// Decode reads the events that Encode wrote one after another. Times are in UTC.
+func Decode(b []byte) ([]Event, error) {
+	var events []Event
+	for len(b) > 0 {
+		e := Event{Time: time.Unix(0, 0).UTC()}
+		for b[0] != tagEnd {
+			length, n := binary.Uvarint(b[1:])
+			if n <= 0 || length >= uint64(len(b)-1-n) { // tagEnd is yet to come
+				return nil, errDamaged
+			}
+			end := 1 + n + int(length)
+			e.set(b[0], b[1+n:end])
+			b = b[end:]
+		}
+		events, b = append(events, e), b[1:]
+	}
+	return events, nil
+}
+
+func (e *Event) set(tag byte, value []byte) {
+	number, _ := binary.Varint(value)
+	switch tag {
+	case tagTime:
+		e.Time = time.Unix(0, number).UTC()
+	case tagSize:
+		e.Size = number
+	case tagCode:
+		e.Code = int(number)
+	case tagReplay:
+		e.Replay = true
+	case tagRecipientLocal:
+		e.Recipients = append(e.Recipients, message.Address{Local: string(value)})
+	case tagRecipientDomain:
+		if n := len(e.Recipients); n > 0 {
+			e.Recipients[n-1].Domain = string(value)
+		}
+	case tagChainHop:
+		e.ChainPath = append(e.ChainPath, string(value))
+	default:
+		if texts := e.texts(); int(tag) < len(texts) {
+			*texts[tag] = string(value)
+		}
+	}
+}

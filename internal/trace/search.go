@@ -1,0 +1,106 @@
+package trace
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"relayd/message"
+)
+
+// The number of stories on a page.
+const (
+	DefaultLimit = 50
+	MaxLimit     = 500
+)
+
+// Query selects messages. The zero Query lists the most recent.
+type Query struct {
+	Text   string // a queue id, a Message-ID or an address, in brackets or not
+	Tenant string // if set, other mail does not exist
+	Cursor string // the Next of the page before
+	Limit  int
+}
+
+// Story is what is known of one message.
+type Story struct {
+	QueueID string  `json:"queue_id"`
+	Events  []Event `json:"events"` // oldest first; never empty
+}
+
+// Page is one part of a search's result.
+type Page struct {
+	Stories []Story `json:"stories"`        // newest first
+	Next    string  `json:"next,omitempty"` // the cursor for the next page, if there is one
+}
+
+// Search finds messages, and sees every event that this Log took before.
+func (l *Log) Search(ctx context.Context, q Query) (Page, error) {
+	l.flush(ctx)
+	if q.Text = strings.TrimSpace(q.Text); q.Text != "" && q.Cursor == "" {
+		story, err := l.story(ctx, q.Text)
+		if err != nil {
+			return Page{}, err
+		}
+		if story.belongsTo(q.Tenant) {
+			return Page{Stories: []Story{story}}, nil
+		}
+	}
+	if q.Limit <= 0 {
+		q.Limit = DefaultLimit
+	}
+	q.Text, q.Limit = searchTerm(q.Text), min(q.Limit, MaxLimit)
+	found, next, err := l.store.Find(ctx, q)
+	if err != nil {
+		return Page{}, fmt.Errorf("searching traces: %w", err)
+	}
+	page := Page{Stories: make([]Story, len(found)), Next: next}
+	for i, opening := range found {
+		if page.Stories[i], err = l.story(ctx, opening.QueueID); err != nil {
+			return Page{}, err
+		}
+		if len(page.Stories[i].Events) == 0 { // refused before it had an id, or pruned just now
+			page.Stories[i].Events = []Event{opening}
+		}
+	}
+	return page, nil
+}
+
+// searchTerm gives typed text the form of Event.Terms.
+func searchTerm(text string) string {
+	word := term(text)
+	if word == "" {
+		return text // "<>" must find nothing, not everything
+	}
+	// Only an international domain is written otherwise than it is typed.
+	if address, err := message.ParseAddress(word); err == nil && !message.IsASCII(word) {
+		return address.Key()
+	}
+	return word
+}
+
+func (l *Log) story(ctx context.Context, queueID string) (Story, error) {
+	if queueID == "" {
+		return Story{}, nil
+	}
+	events, err := l.store.Events(ctx, queueID)
+	if err != nil {
+		return Story{}, fmt.Errorf("reading a trace: %w", err)
+	}
+	// A quick delivery can be recorded before the receipt that caused it.
+	slices.SortStableFunc(events, func(a, b Event) int {
+		switch {
+		case a.Opens() == b.Opens():
+			return a.Time.Compare(b.Time)
+		case a.Opens():
+			return -1
+		}
+		return 1
+	})
+	return Story{QueueID: queueID, Events: events}, nil
+}
+
+func (s Story) belongsTo(tenant string) bool {
+	return slices.ContainsFunc(s.Events, func(e Event) bool { return tenant == "" || e.Tenant == tenant })
+}
