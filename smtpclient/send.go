@@ -1,0 +1,125 @@
+package smtpclient
+
+import "context"
+
+// Send carries out one transaction and gives every recipient an outcome.
+// Afterwards the connection is either ready for the next or closed;
+// [Client.Reusable] says which.
+func (c *Client) Send(ctx context.Context, t *Transaction) Result {
+	s := &sending{client: c, transaction: t}
+	s.Outcomes = make([]Outcome, len(t.Recipients))
+	if err := c.guard(ctx, StageMail, s.send); err != nil {
+		for i := range s.Outcomes {
+			if o := &s.Outcomes[i]; o.Err == nil && o.Reply.Code == 0 {
+				o.Err = err
+			}
+		}
+	}
+	return s.Result
+}
+
+// sending is a transaction under way. An error that its methods return
+// belongs to every recipient that has no outcome yet.
+type sending struct {
+	Result
+	client      *Client
+	transaction *Transaction
+
+	cosign   string // the command, if there is to be one
+	early    bool
+	chunked  bool
+	accepted []int // the recipients that RCPT took
+}
+
+func (s *sending) send() *Error {
+	c := s.client
+	if s.transaction.Cosign != nil {
+		var err *Error
+		if s.cosign, err = c.cosignCommand(s.transaction.Cosign); err != nil {
+			return err
+		}
+		s.early = c.offers("SERCI-EARLY")
+	}
+	s.chunked = c.offers("CHUNKING")
+	steps, err := s.plan()
+	if len(steps) == 0 {
+		return err
+	}
+	reused := c.used
+	c.used = true
+	if err = s.sendEnvelope(steps); err == nil && len(s.accepted) > 0 {
+		err = s.sendMessage()
+	}
+	if s.delivered() {
+		s.finishCosign()
+		return err
+	}
+	if !c.closed {
+		_ = c.reset() // a failure closes the connection, and changes no outcome
+	}
+	if reused && c.closed && err != nil && err.Stage == StageMail && err.Remote() {
+		// Some servers end an idle connection with a code other than 421, which
+		// then reads as the answer to MAIL. A new connection will tell.
+		return err.as(Dropped)
+	}
+	return err
+}
+
+func (s *sending) sendMessage() *Error {
+	c := s.client
+	if s.early && !s.chunked {
+		// DATA could not be taken back, so it waited for the co-signature's verdict.
+		if _, err := c.exchange(StageData, "DATA", 3); err != nil {
+			return err
+		}
+	}
+	content := &sizedReader{source: s.transaction.Content, left: s.transaction.Size}
+	var err *Error
+	if s.chunked {
+		err = c.writeChunk(content, s.transaction.Size)
+	} else {
+		err = c.writeStuffed(content)
+	}
+	if err != nil {
+		return err
+	}
+	return s.readVerdicts()
+}
+
+// readVerdicts reads one reply, or in LMTP one for each accepted recipient
+// (RFC 2033 section 4.2).
+func (s *sending) readVerdicts() *Error {
+	c := s.client
+	var verdict Outcome
+	for n, recipient := range s.accepted {
+		if n == 0 || c.options.LMTP {
+			reply, err := c.expect(StageEnd, 2)
+			switch {
+			case err == nil:
+				verdict = Outcome{Reply: reply}
+			case c.closed:
+				return err
+			default:
+				verdict = Outcome{Err: err}
+			}
+		}
+		s.Outcomes[recipient] = verdict
+	}
+	return nil
+}
+
+func (s *sending) delivered() bool {
+	for _, recipient := range s.accepted {
+		if s.Outcomes[recipient].Reply.Code != 0 {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *sending) finishCosign() {
+	if s.cosign != "" && !s.early {
+		_, s.LateCosign = s.client.exchange(StageLateCosign, s.cosign, 2)
+	}
+	s.Cosigned = s.cosign != "" && s.LateCosign == nil
+}
