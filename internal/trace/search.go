@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"relayd/message"
 )
@@ -14,6 +15,10 @@ const (
 	DefaultLimit = 50
 	MaxLimit     = 500
 )
+
+// earlyEvents is how long before its receipt a message can have events: a quick
+// delivery may be recorded first, or on a node whose clock is behind.
+const earlyEvents = 10 * time.Minute
 
 // Query selects messages. The zero Query lists the most recent.
 type Query struct {
@@ -39,7 +44,7 @@ type Page struct {
 func (l *Log) Search(ctx context.Context, q Query) (Page, error) {
 	l.flush(ctx)
 	if q.Text = strings.TrimSpace(q.Text); q.Text != "" && q.Cursor == "" {
-		story, err := l.story(ctx, q.Text)
+		story, err := l.story(ctx, q.Text, time.Time{})
 		if err != nil {
 			return Page{}, err
 		}
@@ -57,7 +62,7 @@ func (l *Log) Search(ctx context.Context, q Query) (Page, error) {
 	}
 	page := Page{Stories: make([]Story, len(found)), Next: next}
 	for i, opening := range found {
-		if page.Stories[i], err = l.story(ctx, opening.QueueID); err != nil {
+		if page.Stories[i], err = l.story(ctx, opening.QueueID, opening.Time.Add(-earlyEvents)); err != nil {
 			return Page{}, err
 		}
 		if len(page.Stories[i].Events) == 0 { // refused before it had an id, or pruned just now
@@ -80,15 +85,14 @@ func searchTerm(text string) string {
 	return word
 }
 
-func (l *Log) story(ctx context.Context, queueID string) (Story, error) {
+func (l *Log) story(ctx context.Context, queueID string, since time.Time) (Story, error) {
 	if queueID == "" {
 		return Story{}, nil
 	}
-	events, err := l.store.Events(ctx, queueID)
+	events, err := l.store.Events(ctx, queueID, since)
 	if err != nil {
 		return Story{}, fmt.Errorf("reading a trace: %w", err)
 	}
-	// A quick delivery can be recorded before the receipt that caused it.
 	slices.SortStableFunc(events, func(a, b Event) int {
 		switch {
 		case a.Opens() == b.Opens():

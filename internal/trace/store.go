@@ -12,11 +12,12 @@ var ErrBadCursor = errors.New("the cursor is not one that an earlier page gave")
 // Store keeps events and counts. Its writes need not be synced.
 type Store interface {
 	// Append stores events, and adds counts to those of the same tenant and
-	// minute with Counts.Add. It keeps neither slice.
+	// minute with Counts.Add; no two of counts share both. It keeps neither slice.
 	Append(ctx context.Context, events []Event, counts []Counts) error
 	// Events returns the events with this queue id, in any order of time, but
-	// those of the same time in the order of their appending.
-	Events(ctx context.Context, queueID string) ([]Event, error)
+	// those of the same time in the order of their appending. It may leave out
+	// those from before since.
+	Events(ctx context.Context, queueID string, since time.Time) ([]Event, error)
 	// Find returns up to q.Limit events that open a story, the last appended
 	// first, that have q.Text among their Terms and belong to q.Tenant. An empty
 	// Text or Tenant matches all. next is the cursor for the rest, if there is any.
