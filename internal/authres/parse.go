@@ -1,0 +1,178 @@
+package authres
+
+import (
+	"strconv"
+	"strings"
+)
+
+// Report is the content of one field.
+type Report struct {
+	Instance int    // i= of an ARC-Authentication-Results, or 0
+	ServID   string // "" if the writer left it out, as Microsoft does
+	Results  []Result
+	Faulty   bool // something that is no result was passed over
+}
+
+// Find returns the first result of a method, or the zero Result.
+func (r Report) Find(method string) Result {
+	for _, result := range r.Results {
+		if result.Method == method {
+			return result
+		}
+	}
+	return Result{}
+}
+
+// Parse reads a field's value. Nothing inside a comment or a quoted string is
+// ever taken for a result.
+func Parse(value string) Report {
+	s := scanner{text: value}
+	var report Report
+	named := false // the place of the authserv-id has passed
+	for first := true; s.text != ""; first = false {
+		props := s.clause()
+		switch {
+		case len(props) == 0:
+			continue
+		case first && len(props) == 1 && props[0].Name == "i" && props[0].assigned:
+			instance, err := strconv.ParseUint(props[0].Value, 10, 16)
+			if s.faulty = s.faulty || err != nil; err == nil {
+				report.Instance = int(instance)
+			}
+			continue
+		case props[0].assigned:
+			report.Results = append(report.Results, s.result(props))
+		case len(props) == 1 && strings.EqualFold(props[0].Name, "none"):
+		case !named:
+			report.ServID = props[0].Name
+			s.faulty = s.faulty || len(props) > 2 || props[len(props)-1].assigned // only a version may follow
+		default:
+			s.faulty = true
+		}
+		named = true
+	}
+	report.Faulty = s.faulty
+	return report
+}
+
+// item is name=value, or a word alone.
+type item struct {
+	Prop
+	assigned bool
+}
+
+type scanner struct {
+	text   string // not yet read
+	faulty bool
+}
+
+func (s *scanner) result(items []item) Result {
+	method, _, _ := strings.Cut(items[0].Name, "/")
+	result := Result{Method: strings.ToLower(method), Value: strings.ToLower(items[0].Value)}
+	for _, it := range items[1:] {
+		switch name := strings.ToLower(it.Name); {
+		case !it.assigned:
+			s.faulty = true
+		case name == "reason":
+			result.Reason = it.Value
+		default:
+			result.Props = append(result.Props, Prop{name, it.Value})
+		}
+	}
+	return result
+}
+
+// clause reads through the next semicolon.
+func (s *scanner) clause() []item {
+	var items []item
+	for s.skipSpace(); s.text != "" && !s.take(';'); s.skipSpace() {
+		it := item{Prop: Prop{Name: s.name()}}
+		if it.assigned = s.take('='); it.assigned {
+			it.Value = s.value()
+		}
+		items = append(items, it)
+	}
+	return items
+}
+
+// name allows white space and comments around "." and "/", as the grammar does.
+func (s *scanner) name() string {
+	name := s.word("=")
+	for range 2 {
+		s.skipSpace()
+		if !strings.HasSuffix(name, ".") && !strings.HasSuffix(name, "/") &&
+			!strings.HasPrefix(s.text, ".") && !strings.HasPrefix(s.text, "/") {
+			break
+		}
+		name += s.word("=")
+	}
+	s.skipSpace()
+	return name
+}
+
+// value is empty if the next property follows at once: "header.from= smtp.helo=a".
+func (s *scanner) value() string {
+	if s.skipSpace() {
+		ahead := *s
+		if name := ahead.word("=@"); strings.Contains(name, ".") && ahead.take('=') {
+			return ""
+		}
+	}
+	return s.word("")
+}
+
+// word reads up to white space, a comment, a semicolon or one of stops, and
+// takes the quotes off any quoted strings in it.
+func (s *scanner) word(stops string) string {
+	var word strings.Builder
+	for s.text != "" {
+		c := s.text[0]
+		if c <= ' ' || c == '(' || c == ';' || strings.IndexByte(stops, c) >= 0 {
+			break
+		}
+		if s.text = s.text[1:]; c == '"' {
+			s.quoted(&word)
+		} else {
+			word.WriteByte(c)
+		}
+	}
+	return word.String()
+}
+
+func (s *scanner) quoted(word *strings.Builder) {
+	for s.text != "" {
+		if s.take('"') {
+			return
+		}
+		if s.take('\\'); s.text != "" {
+			word.WriteByte(s.text[0])
+			s.text = s.text[1:]
+		}
+	}
+	s.faulty = true
+}
+
+// skipSpace passes white space and comments, and reports whether there were any.
+func (s *scanner) skipSpace() bool {
+	depth, i := 0, 0
+	for ; i < len(s.text) && (depth > 0 || s.text[i] <= ' ' || s.text[i] == '('); i++ {
+		switch s.text[i] {
+		case '\\':
+			i++
+		case '(':
+			depth++
+		case ')':
+			depth--
+		}
+	}
+	s.text, s.faulty = s.text[min(i, len(s.text)):], s.faulty || depth > 0
+	return i > 0
+}
+
+func (s *scanner) take(c byte) bool {
+	if s.text == "" || s.text[0] != c {
+		return false
+	}
+	s.text = s.text[1:]
+	return true
+}
