@@ -1,6 +1,11 @@
 package config
 
-import "time"
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+)
 
 // Delivery says how mail leaves.
 type Delivery struct {
@@ -13,6 +18,46 @@ type Delivery struct {
 	Retry []Duration `toml:"retry"`
 	// How long to keep trying before a message is bounced.
 	Expire Duration `toml:"expire"`
+	// Tell the sender, once, about mail that is still queued after this long.
+	// "0" tells nobody.
+	DelayWarning Duration `toml:"delay_warning"`
+	// Honour the MTA-STS policies of recipient domains (RFC 8461).
+	MTASTS bool `toml:"mta_sts"`
+	// Honour the TLSA records of MX hosts (RFC 7672). This takes a resolver that
+	// validates DNSSEC.
+	DANE bool `toml:"dane"`
+	// PEM certificates to trust for MX hosts and MTA-STS, instead of the system's.
+	CAFile string `toml:"ca_file"`
+
+	Shaping
+}
+
+// Shaping limits what one destination is sent: a recipient domain, or a route's
+// next hop.
+type Shaping struct {
+	// Deliveries at once to one destination, each on a connection of its own.
+	Connections int `toml:"connections"`
+	// Messages after which a connection is closed.
+	MessagesPerConnection int `toml:"messages_per_connection"`
+	// Messages to one destination in a time, such as "10/s", "600/h" or "30/5m",
+	// evenly spaced. Default: no limit.
+	Rate Rate `toml:"rate"`
+}
+
+// Rate is written "10/s" or "30/5m", and holds the time from one event to the next.
+type Rate time.Duration
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (r *Rate) UnmarshalText(text []byte) error {
+	number, unit, _ := strings.Cut(strings.ReplaceAll(string(text), " ", ""), "/")
+	count, err := strconv.ParseUint(number, 10, 31)
+	var period Duration
+	if err != nil || count == 0 || len(unit) == 0 ||
+		period.UnmarshalText([]byte(unit)) != nil && period.UnmarshalText([]byte("1"+unit)) != nil || period == 0 {
+		return fmt.Errorf(`%q is not a rate; write it as "10/s", "600/h" or "30/5m"`, text)
+	}
+	*r = Rate(time.Duration(period) / time.Duration(count))
+	return nil
 }
 
 func defaultDelivery() Delivery {
@@ -22,7 +67,11 @@ func defaultDelivery() Delivery {
 			Duration(time.Minute), Duration(5 * time.Minute), Duration(15 * time.Minute),
 			Duration(time.Hour), Duration(4 * time.Hour),
 		},
-		Expire: Duration(5 * day),
+		Expire:       Duration(5 * day),
+		DelayWarning: Duration(4 * time.Hour),
+		MTASTS:       true,
+		DANE:         true,
+		Shaping:      Shaping{Connections: 20, MessagesPerConnection: 100},
 	}
 }
 
@@ -37,4 +86,29 @@ func (d *Delivery) check(at place) {
 		at.key("retry").duration(wait)
 	}
 	at.key("expire").duration(d.Expire)
+	if d.DelayWarning != 0 {
+		at.key("delay_warning").duration(d.DelayWarning)
+	}
+	at.key("ca_file").path(&d.CAFile)
+	at.key("connections").positive(int64(d.Connections))
+	at.key("messages_per_connection").positive(int64(d.MessagesPerConnection))
+	at.key("rate").rate(d.Rate)
+}
+
+// check is for a route's limits, where zero stands for the default.
+func (s Shaping) check(at place) {
+	if s.Connections != 0 {
+		at.key("connections").positive(int64(s.Connections))
+	}
+	if s.MessagesPerConnection != 0 {
+		at.key("messages_per_connection").positive(int64(s.MessagesPerConnection))
+	}
+	at.key("rate").rate(s.Rate)
+}
+
+// rate catches a bare number, which the decoder reads as nanoseconds.
+func (p place) rate(value Rate) {
+	if value != 0 && time.Duration(value) < 100*time.Microsecond {
+		p.fail(`give a count and a time, at most "10000/s"; write it as "10/s" or "600/h"`)
+	}
 }
