@@ -1,0 +1,182 @@
+package smtpserver
+
+import (
+	"cmp"
+	"errors"
+	"strings"
+
+	"relayd/message"
+)
+
+// maxHello is the longest domain (RFC 5321 section 4.5.3.1.2).
+const maxHello = 255
+
+// command is one line from the client.
+type command struct {
+	verb      string // in upper case
+	arguments string
+	length    int
+	fault     error // why the line is not acceptable, whatever its verb
+}
+
+// step reads one line, and either answers it or forwards it to go-smtp.
+func (c *conn) step() {
+	if c.challenged {
+		c.forwardSASLResponse()
+		return
+	}
+	cmd, err := c.readCommand()
+	if err != nil {
+		c.lost(err)
+		return
+	}
+	c.verb = cmd.verb
+	if err := c.dispatch(cmd); err != nil {
+		c.refuse(err)
+	}
+}
+
+// dispatch returns the refusal of a command that has not been answered.
+func (c *conn) dispatch(cmd command) error {
+	switch {
+	case cmd.verb == "BDAT":
+		return c.bdat(cmd)
+	case cmd.verb == cosignVerb && c.options.SERCI:
+		return c.cosign(cmd)
+	case cmd.fault != nil:
+		return cmd.fault
+	}
+	switch cmd.verb {
+	case "EHLO", "HELO":
+		return c.hello(cmd)
+	case "STARTTLS":
+		return c.startTLS(cmd.arguments)
+	case "AUTH":
+		return c.auth(cmd.arguments)
+	case "MAIL":
+		return c.mail(cmd.arguments)
+	case "RCPT":
+		return c.rcpt(cmd.arguments)
+	case "DATA":
+		return c.data(cmd.arguments)
+	case "RSET":
+		c.conclude("250 2.0.0 Ok", c.reset())
+		return nil
+	case "NOOP", "QUIT", "VRFY", "EXPN", "HELP":
+		c.forward(cmd.verb)
+		return nil
+	case "GET", "POST", "PUT", "CONNECT": // a web page can make a browser send commands in a request's body
+		return message.Faultf(421, "4.7.0", "This is an SMTP server, not a web server")
+	}
+	return message.Faultf(500, "5.5.2", "Unknown command")
+}
+
+func (c *conn) readCommand() (command, error) {
+	if cmd := c.putBack; cmd != nil {
+		c.putBack = nil
+		return *cmd, nil
+	}
+	line, fault, err := c.readLine()
+	if err != nil {
+		return command{}, err
+	}
+	verb, arguments, _ := strings.Cut(strings.Trim(line, " \t"), " ")
+	cmd := command{verb: strings.ToUpper(verb), arguments: strings.TrimLeft(arguments, " \t"), length: len(line), fault: fault}
+	if c.options.Transcript != nil {
+		c.record(true, cmd.withoutSecrets(line))
+	}
+	return cmd, nil
+}
+
+// readLine returns a fault for a line that must be refused, and an error if
+// there is no line.
+func (c *conn) readLine() (line string, fault, err error) {
+	line, crlf, err := c.wire.readLine(c.options.Limits.LineBytes)
+	switch {
+	case errors.Is(err, errLineTooLong):
+		fault = message.Faultf(500, "5.5.2", "The line has over %d bytes", c.options.Limits.LineBytes)
+	case err != nil:
+		return "", nil, err
+	case !crlf && !c.options.Lenient:
+		fault = message.Faultf(500, "5.5.2", "The line must end in CRLF, not in LF alone")
+	case strings.ContainsAny(line, "\r\x00"):
+		fault = message.Faultf(500, "5.5.2", "The line has a CR or NUL in it")
+	}
+	return line, fault, nil
+}
+
+// withoutSecrets also hides a line that is no command: it may be a password
+// that was sent without waiting for the challenge, or part of a message.
+func (cmd command) withoutSecrets(line string) string {
+	switch cmd.verb {
+	case "EHLO", "HELO", "STARTTLS", "MAIL", "RCPT", "DATA", "BDAT", cosignVerb, "RSET", "NOOP", "QUIT", "VRFY", "EXPN", "HELP":
+		return line
+	case "AUTH":
+		mechanism, response, _ := strings.Cut(cmd.arguments, " ")
+		switch {
+		case !isMechanism(mechanism):
+			return "AUTH " + masked
+		case response != "":
+			return "AUTH " + mechanism + " " + masked
+		}
+		return line
+	}
+	return masked
+}
+
+func (c *conn) hello(cmd command) error {
+	name, _, _ := strings.Cut(cmd.arguments, " ")
+	if name == "" && !c.options.Lenient || len(name) > maxHello {
+		return message.Faultf(501, "5.5.4", "%s needs a host name of at most %d bytes", cmd.verb, maxHello)
+	}
+	if err := c.reset(); err != nil {
+		return err
+	}
+	c.peer.Hello, c.peer.Extended = strings.Map(hostCharacter, cmp.Or(name, "unknown")), cmd.verb == "EHLO"
+	c.peer.Timestamp, c.peer.TimestampFresh, c.renewed = 0, false, false
+	c.forward(cmd.verb + " " + c.peer.Hello)
+	return nil
+}
+
+func hostCharacter(r rune) rune {
+	if 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9' || strings.ContainsRune(".-:[]", r) {
+		return r
+	}
+	return '_'
+}
+
+// startExtensions begins the reply to EHLO, which go-smtp goes on with. The
+// server's name comes first (RFC 5321 section 4.1.1.1); clients find loops by it.
+func (c *conn) startExtensions() {
+	c.reply("250-" + c.options.Hostname)
+	switch {
+	case c.peer.TLS != nil:
+		c.reply("250-REQUIRETLS")
+		if c.options.SERCI {
+			c.reply("250-SERCI " + c.newTimestamp())
+			c.reply("250-SERCI-EARLY")
+		}
+	case c.options.TLS != nil:
+		c.reply("250-STARTTLS")
+	}
+}
+
+func (c *conn) startTLS(arguments string) error {
+	switch {
+	case c.options.TLS == nil:
+		return message.Faultf(502, "5.5.1", "TLS is not offered here")
+	case c.peer.TLS != nil:
+		return outOfOrder("TLS is already in use")
+	case arguments != "":
+		return message.Faultf(501, "5.5.4", "STARTTLS takes no arguments")
+	}
+	if err := c.reset(); err != nil {
+		return err
+	}
+	c.peer.Hello, c.peer.Extended = "", false // RFC 3207 section 4.2
+	c.reply("220 2.0.0 Ready to start TLS")
+	c.ending = !c.handshake()
+	return nil
+}
+
+func outOfOrder(text string) error { return &message.Fault{Code: 503, Status: "5.5.1", Text: text} }

@@ -1,0 +1,115 @@
+package smtpserver
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/pires/go-proxyproto"
+)
+
+// connect does all that comes before the greeting, and reports whether the
+// client is to be greeted.
+func (c *conn) connect() bool {
+	c.peer.Addr, c.peer.UID = addrPort(c.RemoteAddr()), peerUID(c.Conn)
+	if contains(c.options.Proxies, c.peer.Addr.Addr()) {
+		if err := c.readProxyHeader(); err != nil {
+			c.options.Logger.Warn("no valid PROXY header", "proxy", c.peer.Addr, "error", err)
+			return false
+		}
+	}
+	refusal := c.admit()
+	if c.options.ImplicitTLS && !c.handshake() {
+		return false
+	}
+	if refusal == nil {
+		refusal = c.guard(c.newSession)
+	}
+	if refusal != nil {
+		c.refuse(refusal)
+	}
+	return refusal == nil
+}
+
+func (c *conn) admit() (err error) {
+	counted := c.peer.Addr.Addr()
+	if contains(c.options.Trusted, counted) {
+		counted = netip.Addr{}
+	}
+	if c.release, err = c.options.Connections.admit(counted); err != nil {
+		c.options.Logger.Warn("connection refused", "client", c.peer.Addr, "reason", err)
+		c.wire.end = time.Now().Add(briefWait) // uncounted, it must not linger in a handshake
+	}
+	return err
+}
+
+func (c *conn) newSession() error {
+	session, err := c.options.Backend.NewSession(c.ctx, &c.peer)
+	if err == nil {
+		c.session = session
+	}
+	return err
+}
+
+func (c *conn) readProxyHeader() error {
+	if err := c.wire.expect(briefWait); err != nil {
+		return err
+	}
+	buffered := bufio.NewReader(c.Conn)
+	header, err := proxyproto.Read(buffered)
+	if err != nil {
+		return err
+	}
+	// LOCAL is the proxy speaking for itself, as in a health check.
+	if !header.Command.IsLocal() {
+		if c.peer.Addr = addrPort(header.SourceAddr); !c.peer.Addr.IsValid() {
+			c.peer.Addr = addrPort(c.RemoteAddr())
+			return fmt.Errorf("the source %v is no TCP address", header.SourceAddr)
+		}
+	}
+	if ahead, _ := buffered.Peek(buffered.Buffered()); len(ahead) > 0 {
+		c.wire.stream = readAhead{c.Conn, io.MultiReader(bytes.NewReader(ahead), c.Conn)}
+	}
+	return nil
+}
+
+// readAhead is a connection whose first bytes were read with the PROXY header.
+type readAhead struct {
+	net.Conn
+	all io.Reader
+}
+
+func (r readAhead) Read(p []byte) (int, error) { return r.all.Read(p) }
+
+// handshake puts TLS under the wire, and reports whether that worked. If not,
+// nothing more can be said to the client.
+func (c *conn) handshake() bool {
+	secured := tls.Server(c.wire.stream, c.options.TLS)
+	// The TLS configuration may hold callbacks, which may panic.
+	err := c.guard(func() error { return c.wire.secure(secured) })
+	if err != nil {
+		c.options.Logger.Info("TLS handshake failed", "client", c.peer.Addr, "error", err)
+		return false
+	}
+	c.peer.TLS = new(secured.ConnectionState())
+	return true
+}
+
+func addrPort(addr net.Addr) netip.AddrPort {
+	tcp, ok := addr.(*net.TCPAddr)
+	if !ok {
+		return netip.AddrPort{}
+	}
+	both := tcp.AddrPort()
+	return netip.AddrPortFrom(both.Addr().Unmap().WithZone(""), both.Port())
+}
+
+func contains(networks []netip.Prefix, addr netip.Addr) bool {
+	return slices.ContainsFunc(networks, func(network netip.Prefix) bool { return network.Contains(addr) })
+}
