@@ -1,0 +1,155 @@
+// Package dnspolicy is a caching stub resolver, and reads what DNS says about
+// mail: SERCI policies, keys, mail hosts, DANE and MTA-STS.
+//
+// A name may be in any case or script, with or without the final dot. One that
+// does not exist or cannot exist has no records, and that is not an error.
+// Every error is a temporary fault, but for the two that MailHosts names.
+//
+// The package does not validate DNSSEC. It believes the AD bit of a server on
+// loopback, or of servers that are declared trusted.
+package dnspolicy
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+)
+
+const (
+	defaultTimeout   = 3 * time.Second
+	defaultCacheSize = 20_000
+	// maxCacheBytes keeps a stranger from filling every place with 64 kB.
+	maxCacheBytes = 16 << 20
+)
+
+// Options configure a Resolver. The zero value uses the system's servers.
+type Options struct {
+	// Servers are recursive resolvers, as "address" or "address:port", in order
+	// of preference. Default: those in /etc/resolv.conf when New is called.
+	Servers []string
+	// Trusted says that the servers validate DNSSEC and that the way to them is safe.
+	Trusted bool
+	// Timeout limits one try at one server; each is tried twice. Default: 3 s.
+	Timeout time.Duration
+	// CacheSize is how many answers are kept, within 16 MB of records. Default: 20,000.
+	CacheSize int
+	// Now is the clock by which cached answers and policies age. Default: time.Now.
+	Now func() time.Time
+}
+
+// Resolver asks recursive resolvers and remembers their answers. It is safe for
+// concurrent use and needs no closing.
+type Resolver struct {
+	servers []*server
+	timeout time.Duration
+	now     func() time.Time
+
+	mu      sync.Mutex
+	cache   *simplelru.LRU[question, *answer]
+	room    int // what is left of maxCacheBytes
+	pending map[question]*flight
+}
+
+// flight is a query that one or more callers wait for.
+type flight struct {
+	done   chan struct{}
+	answer *answer
+}
+
+// New returns a Resolver with an empty cache.
+func New(options Options) (*Resolver, error) {
+	servers, err := newServers(options.Servers, options.Trusted)
+	if err != nil {
+		return nil, err
+	}
+	if options.Now == nil {
+		options.Now = time.Now
+	}
+	r := &Resolver{
+		servers: servers,
+		timeout: cmp.Or(options.Timeout, defaultTimeout),
+		now:     options.Now,
+		room:    maxCacheBytes,
+		pending: map[question]*flight{},
+	}
+	evicted := func(_ question, a *answer) { r.room += a.size }
+	if r.cache, err = simplelru.NewLRU(cmp.Or(options.CacheSize, defaultCacheSize), evicted); err != nil {
+		return nil, fmt.Errorf("DNS cache size %d: %w", options.CacheSize, err)
+	}
+	return r, nil
+}
+
+// Flush forgets every cached answer and failure.
+func (r *Resolver) Flush() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.cache.Purge()
+	clear(r.pending)
+}
+
+// lookup returns an answer that is shared, and so must not be changed.
+func (r *Resolver) lookup(ctx context.Context, name string, recordType uint16) (*answer, error) {
+	return r.start(name, recordType).wait(ctx)
+}
+
+// promise is an answer that is either at hand or on its way.
+type promise struct {
+	cached *answer
+	flight *flight
+}
+
+// start begins a look-up, unless the cache has the answer or the same question
+// is already out. The query belongs to no caller, so none can cancel it.
+func (r *Resolver) start(name string, recordType uint16) promise {
+	name, valid := normalName(name)
+	if !valid {
+		return promise{cached: &answer{}}
+	}
+	q, now := question{name, recordType}, r.now()
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if cached, ok := r.cache.Get(q); ok && now.Before(cached.expires) {
+		return promise{cached: cached}
+	}
+	f := r.pending[q]
+	if f == nil {
+		f = &flight{done: make(chan struct{})}
+		r.pending[q] = f
+		go r.fly(q, f)
+	}
+	return promise{flight: f}
+}
+
+func (r *Resolver) fly(q question, f *flight) {
+	defer close(f.done)
+	f.answer = r.resolve(context.Background(), q)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.pending[q] != f {
+		return // flushed meanwhile
+	}
+	delete(r.pending, q)
+	r.cache.Remove(q) // so that an expired answer's size is given back
+	r.cache.Add(q, f.answer)
+	r.room -= f.answer.size
+	for r.room < 0 {
+		r.cache.RemoveOldest()
+	}
+}
+
+func (p promise) wait(ctx context.Context) (*answer, error) {
+	if p.cached != nil {
+		return p.cached, p.cached.err
+	}
+	select {
+	case <-p.flight.done:
+		return p.flight.answer, p.flight.answer.err
+	case <-ctx.Done():
+		err := fmt.Errorf("waiting for DNS: %w", ctx.Err())
+		return &answer{err: err}, err
+	}
+}

@@ -1,0 +1,171 @@
+package dnspolicy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/miekg/dns"
+
+	"relayd/internal/dnstext"
+)
+
+const (
+	resolvConf = "/etc/resolv.conf"
+	// udpSize keeps answers clear of IP fragments.
+	udpSize = 1232
+	// rounds is how often each server is tried.
+	rounds = 2
+	// demotion is how long a server that did not answer is asked last.
+	demotion = 30 * time.Second
+)
+
+type server struct {
+	address      string
+	trusted      bool         // its AD bit is believed
+	demotedUntil atomic.Int64 // Unix nanoseconds
+}
+
+func newServers(addresses []string, trusted bool) ([]*server, error) {
+	if len(addresses) == 0 {
+		var err error
+		if addresses, err = systemServers(resolvConf); err != nil {
+			return nil, err
+		}
+	}
+	var servers []*server
+	for _, text := range addresses {
+		address, err := netip.ParseAddrPort(text)
+		if ip, bareErr := netip.ParseAddr(text); bareErr == nil {
+			address = netip.AddrPortFrom(ip, 53)
+		} else if err != nil {
+			return nil, fmt.Errorf("DNS server %q is not an IP address with an optional port", text)
+		}
+		servers = append(servers, &server{address: address.String(), trusted: trusted || address.Addr().IsLoopback()})
+	}
+	return servers, nil
+}
+
+// systemServers reads resolv.conf as the C library does: it passes over what is
+// no address, and falls back to the local machine.
+func systemServers(path string) ([]string, error) {
+	config, err := dns.ClientConfigFromFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		config = &dns.ClientConfig{}
+	} else if err != nil {
+		return nil, fmt.Errorf("reading the system's DNS servers: %w", err)
+	}
+	servers := slices.DeleteFunc(config.Servers, func(text string) bool {
+		_, err := netip.ParseAddr(text)
+		return err != nil
+	})
+	if len(servers) == 0 {
+		return []string{"127.0.0.1"}, nil
+	}
+	return servers, nil
+}
+
+// exchange tries the servers until one says what there is, or that there is nothing.
+func (r *Resolver) exchange(ctx context.Context, q question) (*dns.Msg, error) {
+	var failure error
+	// A validating server's SERVFAIL may mean forged data, which a server that
+	// is not trusted must not get to overrule.
+	maybeBogus := false
+	for _, s := range slices.Repeat(r.serversInOrder(), rounds) {
+		if maybeBogus && !s.trusted {
+			continue
+		}
+		reply, err := s.ask(ctx, q, r.timeout)
+		switch {
+		case err != nil && ctx.Err() != nil:
+			return nil, ctx.Err()
+		case err != nil:
+			s.demotedUntil.Store(r.now().Add(demotion).UnixNano())
+			failure = err
+		case reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError:
+			maybeBogus = maybeBogus || s.trusted && reply.Rcode == dns.RcodeServerFailure
+			failure = fmt.Errorf("%s answered %s", s.address, dns.RcodeToString[reply.Rcode])
+		case isReferral(reply):
+			failure = fmt.Errorf("%s is not a recursive resolver", s.address)
+		default:
+			s.demotedUntil.Store(0)
+			reply.AuthenticatedData = reply.AuthenticatedData && s.trusted
+			return reply, nil
+		}
+	}
+	return nil, failure
+}
+
+func (r *Resolver) serversInOrder() []*server {
+	var sound, demoted []*server
+	now := r.now().UnixNano()
+	for _, s := range r.servers {
+		if now < s.demotedUntil.Load() {
+			demoted = append(demoted, s)
+		} else {
+			sound = append(sound, s)
+		}
+	}
+	return append(sound, demoted...)
+}
+
+// isReferral tells "ask elsewhere" from "no data" (RFC 2308 section 2.2).
+func isReferral(reply *dns.Msg) bool {
+	has := func(recordType uint16) bool {
+		return slices.ContainsFunc(reply.Ns, func(rr dns.RR) bool { return rr.Header().Rrtype == recordType })
+	}
+	return reply.Rcode == dns.RcodeSuccess && !reply.Authoritative && len(reply.Answer) == 0 &&
+		has(dns.TypeNS) && !has(dns.TypeSOA)
+}
+
+// ask puts one question to the server: over UDP with EDNS0, then as it needs.
+func (s *server) ask(ctx context.Context, q question, timeout time.Duration) (*dns.Msg, error) {
+	query := new(dns.Msg).SetQuestion(strings.ReplaceAll(q.name, `\`, `\\`)+".", q.recordType)
+	query.AuthenticatedData = true // asks for the AD bit without the signatures (RFC 6840 section 5.7)
+	query.SetEdns0(udpSize, false)
+
+	reply, err := s.send(ctx, "udp", query, timeout)
+	if err == nil && reply.Rcode == dns.RcodeFormatError { // it knows no EDNS0 (RFC 6891 section 7)
+		query.Extra = nil
+		reply, err = s.send(ctx, "udp", query, timeout)
+	}
+	if reply != nil && (reply.Truncated || err != nil) { // cut off, whether or not it says so
+		reply, err = s.send(ctx, "tcp", query, timeout)
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case reply.Truncated:
+		return nil, fmt.Errorf("%s truncated its answer over TCP", s.address)
+	case !isReplyTo(q, reply):
+		return nil, fmt.Errorf("%s answered another question", s.address)
+	}
+	return reply, nil
+}
+
+// send uses a new socket, so that each query has a port that a forger must guess.
+func (s *server) send(ctx context.Context, network string, query *dns.Msg, timeout time.Duration) (*dns.Msg, error) {
+	client := dns.Client{Net: network, Timeout: timeout}
+	conn, err := client.DialContext(ctx, s.address)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	reply, _, err := client.ExchangeWithConn(query, conn)
+	return reply, err
+}
+
+func isReplyTo(q question, reply *dns.Msg) bool {
+	if len(reply.Question) != 1 { // a refusal need not repeat the question
+		return reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError
+	}
+	asked := reply.Question[0]
+	return reply.Response && asked.Qtype == q.recordType && dnstext.PlainName(asked.Name) == q.name
+}
