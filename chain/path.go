@@ -1,0 +1,103 @@
+package chain
+
+import (
+	"cmp"
+	"slices"
+
+	"relayd/arc"
+)
+
+type path struct {
+	entries      []string
+	contributors []string
+	flows        []string
+	sealer       string // the d= of the last entry, if that is a hop
+}
+
+// path is built from the judged hops. The newest that failed cuts off all before it.
+func (w *walk) path() path {
+	p := path{entries: []string{}, contributors: []string{}}
+	start := len(w.hops) - 1
+	for start > 0 && w.hops[start].Status != Fail {
+		start--
+	}
+	first := w.hops[start]
+	switch {
+	case first.Status != Fail && w.byAuthor:
+	case first.SPFDomain != "":
+		p.addDomain(first.SPFDomain)
+	case first.Status == Fail:
+		p.add(string(first.Cause))
+	default:
+		p.add("spf-" + cmp.Or(first.SPF, "none"))
+	}
+	if first.Status == Fail && start == len(w.hops)-1 {
+		return p
+	}
+	p.addHop(first)
+	for n := start + 1; n < len(w.hops); n++ {
+		p.addStep(w.hops[n-1], w.hops[n])
+		p.addHop(w.hops[n])
+	}
+	if naive := naiveReceiver(*w.last()); naive != "" && naive != w.last().Domain {
+		p.add(naive)
+	}
+	return p
+}
+
+// addStep adds what stands between two hops. A body that came to a hop changed
+// already is the naive receiver's doing.
+func (p *path) addStep(from, to Hop) {
+	naive := naiveReceiver(from)
+	between := naive != "" && naive != to.Domain
+	changedBefore := between && to.CV == string(arc.Fail)
+	if to.Modified && changedBefore {
+		p.add(Modified)
+	}
+	if between {
+		p.addDomain(naive)
+	}
+	if to.Modified && !changedBefore {
+		p.add(Modified)
+	}
+}
+
+// addHop names a domain once where neighbours repeat, by its flow if it has one.
+func (p *path) addHop(h Hop) {
+	entry := cmp.Or(h.Flow, h.Domain)
+	switch last := len(p.entries) - 1; {
+	case p.sealer != h.Domain || last < 0:
+		p.blame(h.Domain)
+		p.add(entry)
+	case p.entries[last] == h.Domain:
+		p.entries[last] = entry
+	case h.Flow != "" && p.entries[last] != h.Flow:
+		p.add(entry)
+	}
+	if h.Flow != "" && !slices.Contains(p.flows, h.Flow) {
+		p.flows = append(p.flows, h.Flow)
+	}
+	p.sealer = h.Domain
+}
+
+func (p *path) addDomain(domain string) {
+	p.blame(domain)
+	p.add(domain)
+}
+
+// blame is called before a domain is added.
+func (p *path) blame(domain string) {
+	if (len(p.contributors) == 0 || p.entries[len(p.entries)-1] == Modified) && !slices.Contains(p.contributors, domain) {
+		p.contributors = append(p.contributors, domain)
+	}
+}
+
+func (p *path) add(entry string) { p.entries, p.sealer = append(p.entries, entry), "" }
+
+// naiveReceiver returns the snr= domain, unless serci= overrides it.
+func naiveReceiver(h Hop) string {
+	if h.Receiver != "" {
+		return ""
+	}
+	return pathDomain(h.NaiveReceiver)
+}
