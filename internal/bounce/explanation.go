@@ -1,0 +1,89 @@
+package bounce
+
+import (
+	"cmp"
+	"mime"
+	"strings"
+)
+
+const dateForPeople = "Monday 2 January 2006 at 15:04 MST"
+
+// explanation is the part that people read.
+func (r *Report) explanation(whyNotWhole string) string {
+	var p page
+	p.paragraph(0, "This is the mail system at "+ascii(r.Host)+", about "+r.describeOriginal()+".")
+	for _, action := range actions() {
+		if recipients := r.having(action); len(recipients) > 0 {
+			p.paragraph(0, r.lead(action))
+			for _, recipient := range recipients {
+				recipient.explain(&p)
+			}
+		}
+	}
+	if whyNotWhole != "" {
+		p.paragraph(0, "The header of your message is attached. Its body is left out because "+whyNotWhole+".")
+	}
+	if r.QueueID != "" {
+		p.paragraph(0, "If you ask your mail administrator for help, quote this reference: "+ascii(r.QueueID))
+	}
+	return strings.TrimSuffix(p.String(), "\r\n")
+}
+
+func (r *Report) describeOriginal() string {
+	text := "your message"
+	if subject := r.Header.Get("Subject"); subject != "" && !r.hasOneTimeCode() {
+		if decoded, err := new(mime.WordDecoder).DecodeHeader(subject); err == nil {
+			subject = decoded
+		}
+		text += ` "` + readable(subject) + `"`
+	}
+	if !r.Arrival.IsZero() {
+		text += " of " + r.Arrival.Format(dateForPeople)
+	}
+	return text
+}
+
+func (r *Report) lead(action Action) string {
+	switch action {
+	case Failed:
+		return "It could not be delivered to the following, and will not be tried again:"
+	case Delayed:
+		until := ""
+		if !r.RetryUntil.IsZero() {
+			until = " until " + r.RetryUntil.Format(dateForPeople)
+		}
+		return "It has not yet reached the following. You do not need to send it again: the mail system will keep trying" + until + "."
+	case Relayed:
+		return "It was passed on for the following, to a server that does not confirm delivery:"
+	default:
+		return "It was delivered to the mailbox of the following, which does not mean that it has been read:"
+	}
+}
+
+func (r Recipient) explain(p *page) {
+	p.paragraph(2, readable(r.Address.String()))
+	if r.Action != Failed && r.Action != Delayed {
+		return
+	}
+	reason, advice := interpret(r.Status)
+	if !r.Alias.IsZero() {
+		reason = "This address forwards to one or more others, and the trouble is with one of those. " + reason
+		advice = "Tell the owner of this address, or its administrator."
+	}
+	if r.Action == Failed {
+		if strings.HasPrefix(r.Status, "4") {
+			reason += " It was tried until the time allowed ran out."
+		}
+		reason += " " + advice
+	}
+	p.paragraph(4, reason)
+	if r.Diagnostic == "" {
+		return
+	}
+	if r.Replied {
+		p.paragraph(4, "The server "+cmp.Or(ascii(r.RemoteHost), "of the recipient")+" said:")
+	} else {
+		p.paragraph(4, "In detail:")
+	}
+	p.paragraph(6, r.Diagnostic)
+}

@@ -1,0 +1,157 @@
+// Package bounce writes delivery status notifications (RFC 3464, and RFC 6533
+// for UTF-8 addresses) and decides who is owed one (RFC 3461).
+package bounce
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"relayd/message"
+)
+
+// Report is all that a notification is made from.
+type Report struct {
+	Host   string          // ours
+	From   message.Address // of the notification, such as MAILER-DAEMON@domain
+	Sender message.Address // of the original message, who gets the notification
+	Now    time.Time
+
+	QueueID    string
+	Arrival    time.Time
+	RetryUntil time.Time // for delayed recipients
+	EnvelopeID string    // ENVID, decoded
+	Return     string    // RET; leave it empty under REQUIRETLS (RFC 8689 section 5)
+
+	Recipients []Recipient
+	// Hidden may list the message's other recipients, which are then masked
+	// where a server's reply names them.
+	Hidden []message.Address
+
+	Header message.Header // of the original message
+	Body   io.Reader      // read only if it may be returned; may be nil
+}
+
+// Recipient is what happened to one address.
+type Recipient struct {
+	Address message.Address
+	// Alias is the address that the sender used, if that led to Address. It is
+	// reported instead, without the host and the words of the diagnostic.
+	Alias    message.Address
+	Original string // ORCPT, decoded, with its type
+
+	Action     Action
+	Status     string // such as "5.1.1"
+	RemoteHost string // the server that was last tried, if any
+	Diagnostic string
+	Replied    bool // Diagnostic is that server's reply, code first, and not our own finding
+}
+
+// Notification is a message with CRLF line ends and no line over 998 bytes, to
+// be sent from the null sender.
+type Notification struct {
+	Header   message.Header
+	Body     io.Reader
+	EightBit bool // it has bytes above 127
+	UTF8     bool // its header or its status part needs SMTPUTF8
+}
+
+// part is one part of the multipart/report.
+type part struct{ contentType, content string }
+
+// Compose writes the notification. The same Report gives the same bytes. The
+// original's header is returned, and for a failure with RET=FULL also a body
+// of up to [MaxReturnedBody] bytes.
+func Compose(report Report) (*Notification, error) {
+	if err := report.check(); err != nil {
+		return nil, err
+	}
+	report.Recipients = report.disclosable()
+	original, whyNotWhole := report.returned()
+	status := report.statusPart()
+	parts := []part{{"text/plain; charset=utf-8", report.explanation(whyNotWhole)}, status, original}
+	digest := report.digest(parts)
+	boundary := "=_" + digest[:32]
+
+	n := &Notification{Header: report.header(digest[32:], boundary, status)}
+	n.UTF8 = !message.IsASCII(n.Header.String()) || !message.IsASCII(status.content)
+	var pieces []io.Reader
+	eightBitBody := false
+	for _, p := range parts {
+		head := "--" + boundary + "\r\nContent-Type: " + p.contentType + "\r\n"
+		if !message.IsASCII(p.content) {
+			head, eightBitBody = head+"Content-Transfer-Encoding: 8bit\r\n", true
+		}
+		pieces = append(pieces, strings.NewReader(head+"\r\n"), strings.NewReader(p.content), strings.NewReader("\r\n"))
+	}
+	if eightBitBody {
+		n.Header = append(n.Header, field("Content-Transfer-Encoding", "8bit"))
+	}
+	n.EightBit = eightBitBody || n.UTF8
+	n.Body = io.MultiReader(append(pieces, strings.NewReader("--"+boundary+"--\r\n"))...)
+	return n, nil
+}
+
+func (r *Report) check() error {
+	if r.Sender.IsZero() {
+		return errors.New("a message from the null sender gets no notification")
+	}
+	if len(r.Recipients) == 0 {
+		return errors.New("a notification needs a recipient to report on")
+	}
+	for _, recipient := range r.Recipients {
+		if !slices.Contains(actions(), recipient.Action) {
+			return fmt.Errorf("%q is not an action of a notification", recipient.Action)
+		}
+	}
+	return nil
+}
+
+// digest gives a Message-ID, and a boundary that no part can contain.
+func (r *Report) digest(parts []part) string {
+	hash := sha256.New()
+	_, _ = fmt.Fprintln(hash, r.Now.UnixNano(), r.Sender)
+	for _, p := range parts {
+		_, _ = io.WriteString(hash, p.content)
+	}
+	return hex.EncodeToString(hash.Sum(nil))
+}
+
+func (r *Report) header(id, boundary string, status part) message.Header {
+	header := message.Header{
+		field("From", "Mail Delivery System <"+r.From.String()+">"),
+		field("To", "<"+r.Sender.String()+">"),
+		field("Subject", r.gravest().subject()),
+		field("Date", r.Now.Format(time.RFC1123Z)),
+		field("Message-ID", "<"+id+"@"+ascii(r.Host)+">"),
+	}
+	if original := r.Header.Get("Message-ID"); isMessageID(original) {
+		header = append(header, field("In-Reply-To", original), field("References", original))
+	}
+	reportType := strings.TrimPrefix(status.contentType, "message/") // RFC 6522 section 3
+	return append(header,
+		field("Auto-Submitted", "auto-replied"), // RFC 3834 section 5
+		field("MIME-Version", "1.0"),
+		field("Content-Type", "multipart/report; report-type="+reportType+`; boundary="`+boundary+`"`))
+}
+
+func isMessageID(text string) bool {
+	return len(text) <= maxValueBytes && strings.HasPrefix(text, "<") && strings.HasSuffix(text, ">") &&
+		text == ascii(text) && !strings.Contains(text, " ")
+}
+
+// having returns the recipients with this action.
+func (r *Report) having(action Action) []Recipient {
+	return slices.DeleteFunc(slices.Clone(r.Recipients), func(recipient Recipient) bool { return recipient.Action != action })
+}
+
+// gravest returns the action that the notification is named after.
+func (r *Report) gravest() Action {
+	all := actions()
+	return all[slices.IndexFunc(all, func(action Action) bool { return len(r.having(action)) > 0 })]
+}
