@@ -1,0 +1,30 @@
+package maildir
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"strings"
+)
+
+// maxNameBytes is what Linux file systems allow.
+const maxNameBytes = 255
+
+// folderName maps a local part or a domain to one path element, such that
+// only texts that differ in case share one. A slash, a percent sign, a control
+// character and a leading dot are written as %XX. A name that would be too
+// long ends in "%%" and a digest, which no other name does.
+func folderName(text string) string {
+	var name []byte
+	for i, c := range []byte(strings.ToLower(text)) {
+		if c == '/' || c == '%' || c < ' ' || c == 0x7f || c == '.' && i == 0 {
+			name = fmt.Appendf(name, "%%%02X", c)
+		} else {
+			name = append(name, c)
+		}
+	}
+	if len(name) <= maxNameBytes {
+		return string(name)
+	}
+	digest := fmt.Sprintf("%%%%%x", sha256.Sum256(name))
+	return strings.ToValidUTF8(string(name[:maxNameBytes-len(digest)]), "") + digest
+}
