@@ -1,0 +1,140 @@
+// Package milter shows a whole message to content filters that speak
+// Sendmail's milter protocol, such as Rspamd, and applies what they ask for.
+package milter
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"relayd/message"
+)
+
+// Filter is one content filter.
+type Filter struct {
+	Address string        // "host:port", "inet:host:port" or "unix:path"
+	Timeout time.Duration // to connect, and for each answer; 30 seconds if zero
+
+	// AcceptWhenDown lets mail pass a filter that cannot be reached, is too slow
+	// or breaks the protocol. Otherwise the mail is deferred.
+	AcceptWhenDown bool
+}
+
+// Message is what the filters are shown.
+type Message struct {
+	Client     netip.AddrPort // not valid for a local user, who is shown as localhost
+	ClientName string         // from reverse DNS, if known
+	Hello      string
+	TLS        *tls.ConnectionState
+	Login      string
+	QueueID    string
+
+	From       message.Address
+	Recipients []message.Address
+	Header     message.Header
+	Body       func() io.Reader // from its start, with CRLF line ends
+}
+
+// Result is a message that no filter refused, as the filters left it.
+type Result struct {
+	From         message.Address
+	Recipients   []message.Address // one that a filter added may lack a domain
+	Header       message.Header
+	BodyReplaced bool
+
+	// Refused are recipients that a filter refused for good, while others
+	// remain. The client was already told that they were accepted, so the
+	// caller owes the sender a bounce, or a refusal of the whole message.
+	Refused []Refusal
+
+	// Discard says to acknowledge the message and deliver it to nobody.
+	Discard bool
+	// Quarantine, unless empty, is the reason to hold the message.
+	Quarantine string
+}
+
+// Refusal is a filter's answer for one recipient.
+type Refusal struct {
+	Recipient message.Address
+	Fault     *message.Fault
+}
+
+// Chain is filters in order. It is safe for concurrent use.
+type Chain struct {
+	hostname string
+	filters  []filter
+	log      *slog.Logger
+}
+
+type filter struct {
+	Filter
+	network, endpoint string
+}
+
+// New checks the filters' addresses. It connects to none.
+func New(hostname string, filters []Filter, log *slog.Logger) (*Chain, error) {
+	chain := &Chain{hostname: hostname, log: log}
+	for _, f := range filters {
+		network, endpoint, err := ParseAddress(f.Address)
+		if err != nil {
+			return nil, err
+		}
+		f.Timeout = cmp.Or(f.Timeout, 30*time.Second)
+		chain.filters = append(chain.filters, filter{f, network, endpoint})
+	}
+	return chain, nil
+}
+
+// ParseAddress turns a Filter's Address into the arguments of net.Dial.
+func ParseAddress(address string) (network, endpoint string, err error) {
+	if path, found := strings.CutPrefix(address, "unix:"); found && path != "" {
+		return "unix", path, nil
+	}
+	endpoint = strings.TrimPrefix(address, "inet:")
+	host, port, _ := net.SplitHostPort(endpoint) // on an error both are empty
+	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 || host == "" {
+		return "", "", fmt.Errorf("%q is no filter address: write host:port, inet:host:port or unix:path", address)
+	}
+	return "tcp", endpoint, nil
+}
+
+// Run shows m to each filter in turn, as the ones before it left it, and does
+// not change m. If the body was replaced, the last one is written to newBody,
+// with CRLF line ends. Every error is a *message.Fault: a filter's refusal, or
+// a deferral.
+func (c *Chain) Run(ctx context.Context, m Message, newBody io.Writer) (Result, error) {
+	result := Result{From: m.From, Recipients: m.Recipients, Header: m.Header}
+	for _, f := range c.filters {
+		next := draft{Result: result, body: m.Body}
+		next.Recipients, next.Header = slices.Clone(next.Recipients), slices.Clone(next.Header)
+		refusal, err := c.consult(ctx, f, &m, &next)
+		switch {
+		case refusal != nil:
+			return Result{}, refusal
+		case err != nil && f.AcceptWhenDown && ctx.Err() == nil:
+			c.log.Warn("message passed a filter unchecked", "queue_id", m.QueueID, "filter", f.Address, "error", err)
+		case err != nil:
+			fault := message.Faultf(451, "4.7.1", "The content filter is not available; try again later")
+			return Result{}, fault.Because(fmt.Errorf("filter %s: %w", f.Address, err))
+		case next.Discard:
+			return Result{Discard: true}, nil
+		default:
+			result, m.Body = next.Result, next.body
+		}
+	}
+	if result.BodyReplaced {
+		if _, err := io.Copy(newBody, m.Body()); err != nil {
+			return Result{}, message.AsFault(err)
+		}
+	}
+	return result, nil
+}
