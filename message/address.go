@@ -14,6 +14,9 @@ import (
 // paths pass.
 const maxAddress = 512
 
+// maxDomain is the longest name that DNS can hold, written without a final dot.
+const maxDomain = 253
+
 // Address is a mailbox. The zero Address is the null sender.
 type Address struct {
 	Local  string // without quotes or escapes
@@ -37,9 +40,9 @@ func parseAddress(text string) (Address, error) {
 		return Address{}, errors.New("the address has a control character or is not UTF-8")
 	}
 	address := Address{Local: text}
-	if at := strings.LastIndexByte(text, '@'); at >= 0 && !strings.HasSuffix(text, `"`) {
+	if at := strings.LastIndexByte(text, '@'); at >= 0 && !isQuoted(text) {
 		address = Address{Local: text[:at], Domain: strings.ToLower(text[at+1:])}
-		if !isLiteral(address.Domain) {
+		if !IsASCII(text[at+1:]) || !isLiteral(address.Domain) {
 			var err error
 			if address.Domain, err = ParseDomain(text[at+1:]); err != nil {
 				return Address{}, err
@@ -55,16 +58,20 @@ func parseAddress(text string) (Address, error) {
 // ParseDomain returns a domain name in the form in which relayd compares and
 // writes it: lower-case A-labels, without a final dot.
 func ParseDomain(text string) (string, error) {
-	name := strings.TrimSuffix(text, ".")
+	// Punycode takes quadratic time, and no name has more characters than its A-labels.
+	if len(text) > utf8.UTFMax*maxDomain {
+		return "", fmt.Errorf("a domain name cannot have %d bytes", len(text))
+	}
+	name := text
 	if !IsASCII(name) {
 		var err error
 		if name, err = idna.Lookup.ToASCII(name); err != nil {
 			return "", fmt.Errorf("%q is not a domain name: %w", text, err)
 		}
 	}
-	name = strings.ToLower(name)
+	name = strings.ToLower(strings.TrimSuffix(name, "."))
 	for label := range strings.SplitSeq(name, ".") {
-		if label == "" || len(label) > 63 || len(name) > 253 || strings.ContainsFunc(label, notInLabel) {
+		if label == "" || len(label) > 63 || len(name) > maxDomain || strings.ContainsFunc(label, notInLabel) {
 			return "", fmt.Errorf("%q is not a domain name", text)
 		}
 	}
@@ -111,8 +118,10 @@ func IsASCII(text string) bool {
 	return true
 }
 
+func isQuoted(text string) bool { return len(text) >= 2 && text[0] == '"' && text[len(text)-1] == '"' }
+
 func unquote(local string) string {
-	if len(local) < 2 || local[0] != '"' || local[len(local)-1] != '"' {
+	if !isQuoted(local) {
 		return local
 	}
 	var plain strings.Builder

@@ -5,6 +5,10 @@ import (
 	"strings"
 )
 
+// maxTokens bounds the memory for one entry. Half of it is already too much for
+// an address, so what comes before that can only be a name.
+const maxTokens = 8 * maxAddress
+
 // Addresses returns the addresses in the field's value, read as an address
 // list (RFC 5322 section 3.4) with groups, comments and display names in any
 // encoding. net/mail would refuse the entire list for one bad entry, and any
@@ -85,6 +89,10 @@ func readAddressList(f Field) addressList {
 		default:
 			inAngles = t.kind == '<' || inAngles && t.kind != '>'
 			entry = append(entry, t)
+			if len(entry) == maxTokens {
+				list.checkName(entry[:maxTokens/2])
+				entry = slices.Delete(entry, 0, maxTokens/2)
+			}
 		}
 	}
 }
