@@ -86,7 +86,7 @@ func (r *Rewriter) Reverse(address message.Address, now time.Time) (message.Addr
 		return message.Address{Local: "SRS0" + inner, Domain: strings.ToLower(firstHop)}, nil
 	}
 	stamp, origin, _ := strings.Cut(payload, "=")
-	if err := checkAge(strings.ToUpper(stamp), now); err != nil {
+	if err := checkAge(strings.ToLower(stamp), now); err != nil {
 		return message.Address{}, err
 	}
 	domain, local, _ := strings.Cut(origin, "=")
@@ -125,10 +125,11 @@ func (r *Rewriter) hash(version byte, payload string) string {
 
 func day(now time.Time) int { return int(now.Unix()/(24*60*60)) & (dayCycle - 1) }
 
-// checkAge allows tomorrow's stamp, from a node whose clock is ahead.
+// checkAge takes the stamp in lower case, as it was hashed. It allows
+// tomorrow's, from a node whose clock is ahead.
 func checkAge(stamp string, now time.Time) error {
 	made := 0
-	for _, digit := range stamp {
+	for _, digit := range strings.ToUpper(stamp) {
 		made = made*len(digits) + strings.IndexRune(digits, digit)
 	}
 	if age := (day(now) - made) & (dayCycle - 1); age > maxAgeDays && age != dayCycle-1 {
