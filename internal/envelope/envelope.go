@@ -12,6 +12,10 @@ import (
 // version is the stored format's.
 const version = 1
 
+// Unverified is the ChainStatus of a plain ARC chain whose keys DNS would not
+// give. Any cv= would make a passing fault permanent, so no set is added.
+const Unverified = "temperror"
+
 // Envelope belongs to one queued message.
 type Envelope struct {
 	// Submitted mail, and our own bounces, get a DKIM signature; mail from the MX never does.
@@ -22,7 +26,8 @@ type Envelope struct {
 	BodyHash []byte `json:"body_hash"`
 	// Results is the value of our Authentication-Results after the host name, or "".
 	Results string `json:"results,omitempty"`
-	// ChainStatus is the cv= of our seal (RFC 8617 section 4.4), as found on receipt.
+	// ChainStatus is the cv= of our seal (RFC 8617 section 4.4), as found on receipt,
+	// or Unverified.
 	ChainStatus string `json:"cv,omitempty"`
 	// FlowID names the relay flow, if the message is part of one.
 	FlowID string `json:"flow_id,omitempty"`

@@ -1,0 +1,44 @@
+// Package seal makes the copy of a queued message that goes to one next hop:
+// it decides which recipients may travel together, and signs for them
+// (docs/protocol.md). Nothing may change a copy afterwards.
+package seal
+
+import (
+	"relayd/internal/envelope"
+	"relayd/message"
+)
+
+// Message is a queued message, but for its body.
+type Message struct {
+	ID       string
+	Tenant   string
+	Header   message.Header
+	Envelope *envelope.Envelope
+}
+
+// Hop is what delivery has found out about the next hop.
+type Hop struct {
+	// Unsigned is a route with sign = false: no DKIM and no ARC is added.
+	Unsigned bool
+
+	// Mailbox is delivery by Maildir or LMTP, with the route's keep_seals and strip_dkim.
+	Mailbox   bool
+	KeepSeals bool
+	StripDKIM bool
+
+	// Serci is the policy's serci= if the hop is aware: it has that policy, and
+	// offers SERCI under TLS. It is empty for a naive hop.
+	Serci string
+	// VerifiesDARA says that the policy has dara_version.
+	VerifiesDARA bool
+	// DARAOnlyIfAware is a route's dara = "aware".
+	DARAOnlyIfAware bool
+}
+
+// Copy is the header to send in front of the stored body.
+type Copy struct {
+	Header message.Header
+	// Cosign returns the arguments of SERCI-SIGNATURE for the server's timestamp.
+	// It is nil unless the copy is sealed for an aware hop.
+	Cosign func(timestamp string) (string, error)
+}
