@@ -75,6 +75,7 @@ func TestQualified(t *testing.T) {
 		`ops: "a b", c@X;`:            `ops: "a b"@d, c@X;`,
 		"Bücher <ü@Bücher.example>":   "Bücher <ü@xn--bcher-kva.example>",
 		"undisclosed-recipients:;":    "undisclosed-recipients:;",
+		`a, "open`:                    `a@d, "open`,
 		"John Doe, <>, a@":            "John Doe, <>, a@",
 		"=?utf-8?q?Doe,_John?= <a@x>": "=?utf-8?q?Doe,_John?= <a@x>",
 	} {

@@ -9,6 +9,7 @@ const specials = `()<>[]:;@\,"`
 // Kinds of token other than the specials, which stand for themselves.
 const (
 	endToken     = 0
+	brokenToken  = 1
 	atomToken    = 'a'
 	quotedToken  = '"'
 	literalToken = '['
@@ -43,6 +44,9 @@ func (l *lexer) next() token {
 			l.skipThrough(']')
 		case strings.IndexByte(specials, c) < 0:
 			l.at, c = atomEnd(l.text, start), atomToken
+		}
+		if l.unclosed {
+			c = brokenToken
 		}
 		return token{c, start, l.at}
 	}

@@ -1,0 +1,219 @@
+package repair
+
+import (
+	"errors"
+	"io"
+	"math/rand/v2"
+	"mime"
+	"net/mail"
+	"slices"
+	"strings"
+	"testing"
+	"testing/iotest"
+	"time"
+
+	"relayd/message"
+)
+
+var options = Options{
+	Domain: "d.example", Hostname: "mx.d.example", QueueID: "Q1",
+	Sender: message.Address{Local: "app", Domain: "s.example"},
+	Now:    time.Date(2026, 12, 20, 13, 0, 0, 0, time.FixedZone("", 3600)),
+}
+
+const (
+	newFrom = "From: app@s.example\n"
+	newRest = "Date: Sun, 20 Dec 2026 13:00:00 +0100\nMessage-ID: <20261220120000.Q1@mx.d.example>\n"
+	added   = newFrom + newRest
+)
+
+func crlf(text string) string { return strings.ReplaceAll(text, "\n", "\r\n") }
+
+// read takes a message apart as submission does.
+func read(t testing.TB, text string) (message.Header, string) {
+	t.Helper()
+	h, rest, err := message.ReadHeader(SkipFileMarks(message.CRLF(strings.NewReader(text))))
+	if err != nil {
+		t.Fatal(err)
+	}
+	body, err := io.ReadAll(rest)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return h, string(body)
+}
+
+func TestHeader(t *testing.T) {
+	const sound = "from:  \"A, B\"\n\t<A@X.example> \nTo: undisclosed-recipients:;\nSubject: Grüße\nDATE: odd\nMessage-Id: <1@x> (c)\n\nbody\n"
+	for name, c := range map[string]struct{ in, want string }{
+		"sound":           {sound, sound},
+		"nothing":         {"", added + "\n"},
+		"no header":       {"disk full\n", added + "\ndisk full\n"},
+		"no empty line":   {"Subject: a\ndisk full\n", "Subject: a\n" + added + "\ndisk full\n"},
+		"empty fields":    {"From: \nDate:\nMessage-ID: <>\n", added + "\n"},
+		"cron":            {"From: root (Cron Daemon)\nTo: Ops <ops>, b@x\n", "From: root@d.example (Cron Daemon)\nTo: Ops <ops@d.example>, b@x\n" + newRest + "\n"},
+		"resent and IDN":  {"Resent-Cc: a, b@bücher.example\nX-To: c\n", "Resent-Cc: a@d.example, b@xn--bcher-kva.example\nX-To: c\n" + added + "\n"},
+		"only a name":     {"From: Backup Server\n", "From: Backup Server <app@s.example>\n" + newRest + "\n"},
+		"name and <>":     {"From: Scanner <>\n", "From: Scanner <app@s.example>\n" + newRest + "\n"},
+		"group as author": {"From: nobody:;\n", "From: nobody:;\n" + newRest + "\n"},
+		"hidden":          {"BCC : a@x,\n b@x\nResent-Bcc: c@x\nReturn-Path: <d@x>\nContent-Length: 3\n", added + "\n"},
+		"obsolete space":  {"Subject \t: a\n \n b\n", "Subject: a\n b\n" + added + "\n"},
+		"bare id":         {"Date: d\nMessage-ID: 1@x\n", "Date: d\nMessage-ID: <1@x>\n" + newFrom + "\n"},
+		"two To":          {"To: a@x,\nX: 1\nto: b\n", "To: a@x, b@d.example\nX: 1\n" + added + "\n"},
+		"two To, one bad": {"To: \"a\nTo: b@x\n", "To: \"a\nTo: b@x\n" + added + "\n"},
+		"plain repeat":    {"Subject: a\nSubject: a\n", "Subject: a\n" + added + "\n"},
+		"two authors":     {"From: a@x\nFrom: b@y\n", "From: a@x\nFrom: b@y\n" + newRest + "\n"},
+		"no MIME-Version": {"Content-Type: text/html\n", "Content-Type: text/html\n" + added + "MIME-Version: 1.0\n\n"},
+		"byte-order mark": {byteOrderMark + sound, sound},
+		"mbox line":       {"From root@x  Sun Dec 20 01:55:27 2026\n" + sound, sound},
+		"both marks":      {byteOrderMark + ">From - Sun Dec 20 01:55:27 2026\n" + sound, sound},
+		"From as text":    {"From here on: more\n", added + "\nFrom here on: more\n"},
+		"From with space": {"From : Sun <a@x>\n", "From: Sun <a@x>\n" + newRest + "\n"},
+	} {
+		h, body := read(t, c.in)
+		before := slices.Clone(h)
+		if got := Header(h, options).String() + body; got != crlf(c.want) || !slices.Equal(h, before) {
+			t.Errorf("%s: got %q, want %q", name, got, crlf(c.want))
+		}
+	}
+}
+
+func TestFromIsMadeOfAnySender(t *testing.T) {
+	for sender, want := range map[message.Address]string{
+		{}: "MAILER-DAEMON@d.example", {Local: "root"}: "root@d.example", {Local: "a, b", Domain: "x"}: `"a, b"@x`,
+	} {
+		o := options
+		o.Sender = sender
+		if got := Header(nil, o).Get("From"); got != want {
+			t.Errorf("got %s, want %s", got, want)
+		}
+	}
+}
+
+func TestSkipFileMarksKeepsAnErrorThatComesOnce(t *testing.T) {
+	_, err := io.ReadAll(SkipFileMarks(iotest.TimeoutReader(strings.NewReader("Subject: a\r\n"))))
+	if !errors.Is(err, iotest.ErrTimeout) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func longestLine(text string) int {
+	longest := 0
+	for line := range strings.SplitSeq(text, "\r\n") {
+		longest = max(longest, len(line))
+	}
+	return longest
+}
+
+// folded returns the value that net/mail finds in the mended field.
+func folded(t *testing.T, name, value string) string {
+	t.Helper()
+	text := Header(message.Header{message.Field(name + ": " + value + "\r\n")}, options).String()
+	peer, err := mail.ReadMessage(strings.NewReader(text))
+	if err != nil || longestLine(text) > 998 {
+		t.Fatalf("%s: a line of %d bytes, %v", name, longestLine(text), err)
+	}
+	return peer.Header.Get(name)
+}
+
+func TestFoldingStartsAbove998Bytes(t *testing.T) {
+	fits := message.Field("X: " + strings.Repeat("a ", 497) + "b\r\n")
+	if over := "X" + fits; fold(fits) != fits || fold(over) == over || fold(over).Value() != over.Value() {
+		t.Errorf("got %q and %q", fold(fits), fold(over))
+	}
+}
+
+func TestFoldingKeepsUnstructuredText(t *testing.T) {
+	word := strings.Repeat("x", 5000)
+	for value, want := range map[string]string{
+		strings.Repeat("word ", 20_000) + "end":    "",
+		strings.Repeat("x", 997):                   "",
+		"Re: " + word + " end":                     "",
+		strings.Repeat("日本語", 500):                 "",
+		"a" + strings.Repeat(" ", 3000) + "b":      "",
+		"=?iso-8859-1?q?=E9" + word + "?= end":     "é" + word + " end",
+		"=?utf-8?q?a?= =?utf-8?q?b?= " + word + "": "ab " + word,
+	} {
+		if want == "" {
+			want = value
+		}
+		if got, err := new(mime.WordDecoder).DecodeHeader(folded(t, "Subject", value)); err != nil || got != want {
+			t.Errorf("%.30q: got %.30q, %v", value, got, err)
+		}
+	}
+}
+
+func TestFoldingKeepsStructure(t *testing.T) {
+	list, err := mail.ParseAddressList(folded(t, "To", strings.Repeat(`"a,<b"<c@x.example>,`, 500)+"d@x"))
+	if err != nil || len(list) != 501 || slices.ContainsFunc(list[:500], func(a *mail.Address) bool {
+		return *a != mail.Address{Name: "a,<b", Address: "c@x.example"}
+	}) {
+		t.Errorf("To: %d addresses, %v", len(list), err)
+	}
+	if got := folded(t, "References", strings.Repeat("<a,b@x>", 500)); got != strings.Repeat("<a,b@x> ", 499)+"<a,b@x>" {
+		t.Errorf("References: %.50q", got)
+	}
+	name := strings.Repeat("é%", 1000)
+	_, params, err := mime.ParseMediaType(folded(t, "Content-Type", `multipart/mixed;name="`+name+`";boundary="=_b"`))
+	if err != nil || params["name"] != name || params["boundary"] != "=_b" {
+		t.Errorf("Content-Type: %.50q, %v", params, err)
+	}
+	url := "<https://x.example/" + strings.Repeat("t", 5000) + ">"
+	if got := folded(t, "List-Unsubscribe", url); strings.ReplaceAll(got, " ", "") != url {
+		t.Errorf("List-Unsubscribe: %.50q", got)
+	}
+}
+
+func checkHeader(t *testing.T, text string) {
+	h, _ := read(t, text)
+	if slices.ContainsFunc(h, func(f message.Field) bool { return len(f.Name()) > 900 }) {
+		return
+	}
+	mended := Header(h, options)
+	again, body := read(t, mended.String())
+	if !slices.Equal(again, mended) || body != "" || longestLine(mended.String()) > 998 {
+		t.Fatalf("%q became %q", text, mended)
+	}
+	if mended.Get("From") == "" || mended.Get("Date") == "" || mended.Get("Message-ID") == "" || count(mended, "Bcc") > 0 {
+		t.Fatalf("%q became %q", text, mended)
+	}
+	for line := range strings.Lines(strings.TrimSuffix(mended.String(), "\r\n")) {
+		if strings.Trim(line, " \t\r\n") == "" {
+			t.Fatalf("%q has a blank line", mended)
+		}
+	}
+}
+
+func TestAnyHeaderComesOutFitToSend(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 1))
+	bits := []string{"\nFrom:", "\nTo :", "\nBcc:", "\nSubject:", "\nContent-Type: a/b; c=", "\nMessage-ID:", "\n ", " ", "\t", "a", "é", "@", ",", "<", ">", `"`, `\`, "("}
+	for range 400 {
+		text := "To:"
+		for range random.IntN(12) {
+			bit := bits[random.IntN(len(bits))]
+			if bit[0] != '\n' && random.IntN(4) == 0 {
+				bit = strings.Repeat(bit, 985+random.IntN(20))
+			}
+			text += bit
+		}
+		checkHeader(t, text)
+	}
+}
+
+// In the fuzz targets a tilde stands for a long word, and a caret for a long gap.
+func stretch(text string) string {
+	return strings.NewReplacer("~", strings.Repeat("x", 990), "^", strings.Repeat(" ", 990)).Replace(text[:min(len(text), 500)])
+}
+
+func FuzzHeader(f *testing.F) {
+	f.Add("From: a (b)\nTo: ~~,c^\nSubject: ~~\nContent-Type: a/b;c=~~\n")
+	f.Fuzz(func(t *testing.T, text string) { checkHeader(t, stretch(text)) })
+}
+
+func BenchmarkHeader(b *testing.B) {
+	h, _ := read(b, "From: Ann <a@x.example>\nTo: Bob <b@y.example>\nSubject: Hello\nMIME-Version: 1.0\nContent-Type: text/plain\n"+newRest)
+	b.ReportAllocs()
+	for b.Loop() {
+		Header(h, options)
+	}
+}
