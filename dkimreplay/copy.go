@@ -19,7 +19,7 @@ type Copy struct {
 	FromDomain string   // of the From field
 	SPFDomain  string   // the MAIL FROM domain, if it passed SPF
 	CoSigner   string   // the sd of a valid SERCI co-signature
-	Sealers    []string // the d= of each ARC set, oldest first, if ARC passed
+	Sealers    []string // the d= of each ARC set, oldest first, if ARC passed and the chain did not fail
 }
 
 // Signature is a DKIM signature that verified.
@@ -88,8 +88,6 @@ func (m Copy) vouchedFor(s Signature) bool {
 	for _, sealer := range m.Sealers {
 		handlers[organisation(sealer)] = true
 	}
-	// The signer's own seal is on every copy, replayed or not.
-	delete(handlers, organisation(s.Domain))
 	delete(handlers, "")
 	return slices.ContainsFunc(s.Declared, func(a message.Address) bool { return handlers[organisation(a.Domain)] })
 }

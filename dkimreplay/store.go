@@ -95,7 +95,7 @@ func (r Record) Add(s Sighting) (Record, Tally) {
 			delete(arriving, recipient)
 		}
 	}
-	// The newest are the last to leave the window, so dropping the others changes no verdict.
+	// The newest are the last to leave the window, so they alone say whether the threshold is passed.
 	next = next[max(0, len(next)-s.Keep*entrySize):]
 	return next, next.tally()
 }

@@ -128,7 +128,7 @@ func (e *Event) set(tag byte, value []byte) {
 	case tagChainHop:
 		e.ChainPath = append(e.ChainPath, string(value))
 	default:
-		if texts := e.texts(); int(tag) < len(texts) {
+		if texts := e.texts(); int(tag) < len(texts) && texts[tag] != nil {
 			*texts[tag] = string(value)
 		}
 	}

@@ -1,0 +1,72 @@
+package storetest
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+)
+
+// CosignatureStore makes each SERCI co-signature good for one connection.
+type CosignatureStore interface {
+	// Use is atomic. It reports true the first time that it sees an id and again
+	// for the same connection, and false for any other.
+	Use(ctx context.Context, id []byte, connection string, expires time.Time) (fresh bool, err error)
+	// Prune forgets what has expired. It may leave up to a minute more.
+	Prune(ctx context.Context, now time.Time) error
+}
+
+// Cosignatures tests a store that is empty.
+func Cosignatures(t *testing.T, store CosignatureStore) {
+	expires := time.Now().Add(10 * time.Minute)
+	use := func(id, connection string, expires time.Time) bool {
+		fresh, err := store.Use(t.Context(), []byte(id), connection, expires)
+		if err != nil {
+			t.Error(err)
+		}
+		return fresh
+	}
+	expect := func(what string, got, want bool) {
+		t.Helper()
+		if got != want {
+			t.Errorf("%s: fresh is %v, want %v", what, got, want)
+		}
+	}
+	prune := func(now time.Time) {
+		if err := store.Prune(t.Context(), now); err != nil {
+			t.Fatal(err)
+		}
+	}
+	expect("first use", use("a\x00\xff", "one", expires), true)
+	expect("another connection", use("a\x00\xff", "two", expires.Add(time.Hour)), false)
+	expect("the first connection again", use("a\x00\xff", "one", expires), true)
+	expect("another signature", use("a", "two", expires), true)
+	expect("a later expiry", use("a", "two", expires.Add(time.Hour)), true)
+
+	var winners atomic.Int32
+	var rivals sync.WaitGroup
+	const contested = 300
+	for rival := range 4 {
+		rivals.Go(func() {
+			for id := range contested {
+				if use(fmt.Sprint(id), fmt.Sprint("rival ", rival), expires) {
+					winners.Add(1)
+				}
+			}
+		})
+	}
+	rivals.Wait()
+	if winners.Load() != contested {
+		t.Errorf("%d uses of %d signatures were fresh", winners.Load(), contested)
+	}
+
+	prune(expires.Add(-time.Second))
+	expect("pruned before its expiry", use("a\x00\xff", "two", expires), false)
+	prune(expires.Add(time.Minute))
+	expect("pruned before its later expiry", use("a", "three", expires), false)
+	for id := range contested {
+		expect("pruned after its expiry", use(fmt.Sprint(id), "three", expires), true)
+	}
+}
