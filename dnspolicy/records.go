@@ -6,12 +6,20 @@ import (
 	"slices"
 
 	"github.com/miekg/dns"
+
+	"relayd/serci"
 )
 
 // TXT returns a name's TXT records, each with its strings joined.
 func (r *Resolver) TXT(ctx context.Context, name string) ([]string, error) {
 	a, err := r.lookup(ctx, name, dns.TypeTXT)
 	return slices.Clone(a.texts), err
+}
+
+// Policy returns a mail domain's SERCI policy, which is the zero value if it has none.
+func (r *Resolver) Policy(ctx context.Context, domain string) (serci.Policy, error) {
+	a, err := r.lookup(ctx, domain, dns.TypeTXT)
+	return serci.ParsePolicy(a.texts), err
 }
 
 // IPv4 returns a name's A records.
