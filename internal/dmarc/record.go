@@ -1,0 +1,60 @@
+package dmarc
+
+import (
+	"cmp"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// record is a DMARC policy record (RFC 9989 section 4.7).
+type record struct {
+	domain                string // where it was found, without _dmarc
+	p, sp, np             Policy // with the defaults filled in; all "" if it is unusable
+	strictDKIM, strictSPF bool
+	testing               bool
+	psd                   string // "y", "n", or anything else for unknown
+}
+
+// parseRecord returns nil if the text is no DMARC record. go-msgauth's parser
+// will not do: it knows no np, psd or t, and refuses a whole record for one
+// faulty tag, which section 4.8 says to pass over.
+func parseRecord(domain, text string) *record {
+	first, rest, _ := strings.Cut(text, ";")
+	if name, value := cutTag(first); name != "v" || value != "DMARC1" {
+		return nil
+	}
+	tags := map[string]string{}
+	for tag := range strings.SplitSeq(rest, ";") {
+		if name, value := cutTag(tag); tags[name] == "" {
+			tags[name] = strings.ToLower(value)
+		}
+	}
+	r := &record{
+		domain:     domain,
+		strictDKIM: tags["adkim"] == "s",
+		strictSPF:  tags["aspf"] == "s",
+		testing:    tags["t"] == "y",
+		psd:        tags["psd"],
+	}
+	p := Policy(tags["p"])
+	sp := cmp.Or(Policy(tags["sp"]), p)
+	np := cmp.Or(Policy(tags["np"]), sp)
+	switch {
+	case p.strictness() >= 0 && sp.strictness() >= 0 && np.strictness() >= 0:
+		r.p, r.sp, r.np = p, sp, np
+	case slices.ContainsFunc(strings.Split(tags["rua"], ","), isURI): // section 4.10.1
+		r.p, r.sp, r.np = PolicyNone, PolicyNone, PolicyNone
+	}
+	return r
+}
+
+func cutTag(tag string) (name, value string) {
+	name, value, _ = strings.Cut(tag, "=")
+	return strings.ToLower(strings.TrimSpace(name)), strings.TrimSpace(value)
+}
+
+func isURI(text string) bool {
+	uri, err := url.Parse(strings.TrimSpace(text))
+	return err == nil && uri.Scheme != "" && uri.Opaque+uri.Host != ""
+}
