@@ -125,26 +125,28 @@ func (s *stuffer) stuff(out, in []byte) []byte {
 type sizedReader struct {
 	source io.Reader
 	left   int64
+	ended  bool
 }
 
 func (r *sizedReader) Read(p []byte) (int, error) {
+	if r.ended {
+		return 0, io.EOF
+	}
 	n, last, err := fill(p[:min(int64(len(p)), r.left)], r.source)
 	r.left -= int64(n)
+	extra := 0
 	if err == nil && !last && r.left == 0 {
-		if extra, _, err := fill(make([]byte, 1), r.source); err != nil {
-			return 0, err
-		} else if extra > 0 {
-			return 0, errors.New("the content is longer than its stated size")
-		}
+		extra, last, err = fill(make([]byte, 1), r.source)
 	}
 	switch {
 	case err != nil:
 		return 0, err
-	case r.left == 0:
-		return n, io.EOF
-	case last:
+	case extra > 0:
+		return 0, errors.New("the content is longer than its stated size")
+	case last && r.left > 0:
 		return 0, errors.New("the content is shorter than its stated size")
-	default:
-		return n, nil
 	}
+	// io.EOF waits for the next call: message.CRLF is slow on data that comes with it.
+	r.ended = last
+	return n, nil
 }

@@ -41,7 +41,8 @@ const (
 
 	// Dropped means that the connection was lost, or the server said 421,
 	// before the message could have been accepted. If the connection was a
-	// reused one it was merely stale: dial again at once.
+	// reused one it was merely stale: dial again at once, with the content
+	// opened anew.
 	Dropped
 
 	// Uncertain means that the whole message was sent and no answer came. The
