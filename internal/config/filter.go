@@ -3,6 +3,9 @@ package config
 import (
 	"cmp"
 	"time"
+
+	"relayd/dkimreplay"
+	"relayd/internal/milter"
 )
 
 // What can be done with a suspect message.
@@ -22,15 +25,54 @@ type Replay struct {
 	// Domains whose word is taken that a message they changed was the author's,
 	// so that chain=pass counts as a DMARC pass.
 	TrustedForwarders []string `toml:"trusted_forwarders"`
+
+	// For a DKIM signature that is seen too often: "mark", "defer" or "reject".
+	OnRepeat string `toml:"on_repeat"`
+	// How long a recipient of a signature stays counted.
+	Window Duration `toml:"window"`
+	// How many recipients that it does not name one signature may reach.
+	MaxRecipients int `toml:"max_recipients"`
+	// From how many networks it may reach them.
+	MaxNetworks int `toml:"max_networks"`
+	// The same as max_recipients, for copies that a list or the author's domain vouches for.
+	MaxListRecipients int `toml:"max_list_recipients"`
+	// The same as max_networks, for those copies.
+	MaxListNetworks int `toml:"max_list_networks"`
+	// Domains whose copies are never counted if they pass SPF or are co-signed.
+	TrustedSenders []string `toml:"trusted_senders"`
 }
 
 func defaultReplay() Replay {
-	return Replay{OnFail: Mark}
+	return Replay{
+		OnFail: Mark, OnRepeat: Mark, Window: Duration(dkimreplay.DefaultWindow),
+		MaxRecipients: dkimreplay.DefaultMaxRecipients, MaxListRecipients: dkimreplay.DefaultMaxListRecipients,
+		MaxNetworks: dkimreplay.DefaultMaxNetworks, MaxListNetworks: dkimreplay.DefaultMaxListNetworks,
+	}
+}
+
+// Counting returns the settings of signature counting.
+func (r *Replay) Counting() dkimreplay.Options {
+	return dkimreplay.Options{
+		OnRepeat: dkimreplay.Action(r.OnRepeat), Window: time.Duration(r.Window),
+		MaxRecipients: r.MaxRecipients, MaxListRecipients: r.MaxListRecipients,
+		MaxNetworks: r.MaxNetworks, MaxListNetworks: r.MaxListNetworks,
+		TrustedSenders: r.TrustedSenders,
+	}
 }
 
 func (r *Replay) check(at place) {
 	at.key("on_fail").oneOf(&r.OnFail, Mark, Quarantine, Reject)
 	at.key("trusted_forwarders").domains(r.TrustedForwarders)
+	at.key("on_repeat").oneOf(&r.OnRepeat, Mark, Defer, Reject)
+	at.key("window").duration(r.Window)
+	at.key("max_recipients").positive(int64(r.MaxRecipients))
+	at.key("max_networks").positive(int64(r.MaxNetworks))
+	at.key("max_list_recipients").positive(int64(r.MaxListRecipients))
+	at.key("max_list_networks").positive(int64(r.MaxListNetworks))
+	at.key("trusted_senders").domains(r.TrustedSenders)
+	if err := r.Counting().Validate(); err != nil && len(at.source.faults) == 0 {
+		at.fail("%v", err)
+	}
 }
 
 // DMARC says what the MX does about a sender's DMARC policy.
@@ -51,8 +93,8 @@ type Milter struct {
 }
 
 func (m *Milter) check(at place) {
-	if m.Address == "" {
-		at.key("address").fail(`name the filter, such as "127.0.0.1:11332"`)
+	if _, _, err := milter.ParseAddress(m.Address); err != nil {
+		at.key("address").fail("%v", err)
 	}
 	m.OnError = cmp.Or(m.OnError, Defer)
 	at.key("on_error").oneOf(&m.OnError, Defer, Accept)

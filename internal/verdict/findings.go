@@ -1,0 +1,48 @@
+package verdict
+
+import (
+	"relayd/chain"
+	"relayd/dkimreplay"
+	"relayd/internal/dmarc"
+)
+
+// Findings are all that Decide needs. They are stored with a message that waits
+// for its co-signature.
+type Findings struct {
+	// SealAs is the domain as which we receive the message, and will seal it.
+	SealAs string `json:"seal_as"`
+	// ChainStatus is the cv= of our seal.
+	ChainStatus string `json:"cv"`
+	// Results are those that do not depend on the co-signature, as written.
+	Results []string `json:"results"`
+	// Copy is what signature counting needs; nil for submitted mail.
+	Copy *dkimreplay.Copy `json:"copy,omitempty"`
+
+	// Cosignature stands unless the message Awaits a late one.
+	Cosignature Cosignature `json:"cosignature,omitzero"`
+	Awaits      bool        `json:"awaits,omitempty"`
+	// Outcomes has an entry for each result that the co-signature can have.
+	Outcomes map[chain.Status]Outcome `json:"outcomes"`
+}
+
+// Outcome is what follows from one result of the co-signature.
+type Outcome struct {
+	Chain chain.Result `json:"chain"`
+	DMARC DMARC        `json:"dmarc,omitzero"`
+}
+
+// DMARC is the part of a dmarc.Verification that is acted on.
+type DMARC struct {
+	Result      dmarc.Result `json:"result"`
+	Domain      string       `json:"domain,omitempty"`
+	Disposition dmarc.Policy `json:"disposition"`
+	Record      string       `json:"record"` // as written
+}
+
+// best returns the most favourable result that the co-signature can still have.
+func (f *Findings) best() chain.Status {
+	if f.Awaits {
+		return chain.Pass
+	}
+	return f.Cosignature.Status
+}
