@@ -3,7 +3,11 @@
 // are absolute. The comments on its fields are the configuration reference.
 package config
 
-import "time"
+import (
+	"time"
+
+	"relayd/message"
+)
 
 // Config is the whole file. Only domain is required.
 type Config struct {
@@ -25,15 +29,15 @@ type Config struct {
 	Recipients Recipients `toml:"recipients"`
 	// Each address stands for the addresses in its list, which may be aliases
 	// themselves. An alias that lists itself is delivered too.
-	Aliases  map[string][]string `toml:"aliases"`
-	Lists    []List              `toml:"list"`
-	Replay   Replay              `toml:"replay"`
-	DMARC    DMARC               `toml:"dmarc"`
-	Milters  []Milter            `toml:"milter"`
-	Limits   Limits              `toml:"limits"`
-	Sendmail Sendmail            `toml:"sendmail"`
-	HTTP     HTTP                `toml:"http"`
-	Log      Log                 `toml:"log"`
+	Aliases  map[string][]message.Address `toml:"aliases"`
+	Lists    []List                       `toml:"list"`
+	Replay   Replay                       `toml:"replay"`
+	DMARC    DMARC                        `toml:"dmarc"`
+	Milters  []Milter                     `toml:"milter"`
+	Limits   Limits                       `toml:"limits"`
+	Sendmail Sendmail                     `toml:"sendmail"`
+	HTTP     HTTP                         `toml:"http"`
+	Log      Log                          `toml:"log"`
 }
 
 // Defaults returns the settings that hold where the file is silent.

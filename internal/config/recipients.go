@@ -3,6 +3,8 @@ package config
 import (
 	"maps"
 	"slices"
+
+	"relayd/message"
 )
 
 // Recipients lists the mailboxes that exist, so that mail for others is refused
@@ -35,7 +37,7 @@ type List struct {
 
 // checkAliases leaves the aliases, and the lists, keyed by message.Address.Key.
 func (c *Config) checkAliases(root place) {
-	aliases := make(map[string][]string, len(c.Aliases))
+	aliases := make(map[string][]message.Address, len(c.Aliases))
 	for _, name := range slices.Sorted(maps.Keys(c.Aliases)) {
 		targets, at := c.Aliases[name], root.key("aliases").key(name)
 		key := at.address(&name, c.Domain).Key()
@@ -45,8 +47,9 @@ func (c *Config) checkAliases(root place) {
 		if len(targets) == 0 {
 			at.fail("mail to an empty alias would vanish; list an address, or remove the line")
 		}
-		for i := range targets {
-			at.address(&targets[i], c.Domain)
+		for i, target := range targets {
+			written := target.String()
+			targets[i] = at.address(&written, c.Domain)
 		}
 		aliases[key] = targets
 	}
