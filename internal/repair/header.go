@@ -104,7 +104,7 @@ func addressAuthor(f message.Field, o Options) message.Field {
 	if strings.ContainsAny(name, "@<") {
 		return f
 	}
-	if addresses, _ := f.Addresses(); len(addresses) > 0 {
+	if addresses, whole := f.Addresses(); whole && len(addresses) > 0 {
 		return f
 	}
 	named := message.NewField(f.Name(), name+" <"+author(o)+">")

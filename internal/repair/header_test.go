@@ -54,6 +54,7 @@ func TestHeader(t *testing.T) {
 		"cron":            {"From: root (Cron Daemon)\nTo: Ops <ops>, b@x\n", "From: root@d.example (Cron Daemon)\nTo: Ops <ops@d.example>, b@x\n" + newRest + "\n"},
 		"resent and IDN":  {"Resent-Cc: a, b@bücher.example\nX-To: c\n", "Resent-Cc: a@d.example, b@xn--bcher-kva.example\nX-To: c\n" + added + "\n"},
 		"only a name":     {"From: Backup Server\n", "From: Backup Server <app@s.example>\n" + newRest + "\n"},
+		"encoded name":    {"From: =?utf-8?q?B?=\n", "From: =?utf-8?q?B?= <app@s.example>\n" + newRest + "\n"},
 		"name and <>":     {"From: Scanner <>\n", "From: Scanner <app@s.example>\n" + newRest + "\n"},
 		"group as author": {"From: nobody:;\n", "From: nobody:;\n" + newRest + "\n"},
 		"hidden":          {"BCC : a@x,\n b@x\nResent-Bcc: c@x\nReturn-Path: <d@x>\nContent-Length: 3\n", added + "\n"},
