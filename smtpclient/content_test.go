@@ -250,11 +250,12 @@ func (c *cannedConn) Read(p []byte) (int, error) {
 
 func BenchmarkSend(b *testing.B) {
 	const ok = "250 2.0.0 Ok\r\n"
-	for name, conn := range map[string]cannedConn{
+	for name, canned := range map[string]cannedConn{
 		"DATA": {opening: []string{"220 x\r\n", "250-x\r\n250 PIPELINING\r\n"}, cycle: []string{ok + ok + "354 go\r\n", ok}},
 		"BDAT": {opening: []string{"220 x\r\n", "250-x\r\n" + chunking + "250 PIPELINING\r\n"}, cycle: []string{ok + ok, ok}},
 	} {
 		b.Run(name, func(b *testing.B) {
+			conn := canned
 			conn.Conn = scripted(b, "") // for its deadlines
 			client, transaction, text := open(b, &conn, smtpclient.Options{}), mail("x"), tenKilobytes()
 			b.ReportAllocs()
