@@ -49,6 +49,8 @@ type DB struct {
 	fs     vfs.FS
 	dir    string
 	log    *slog.Logger
+	fatal  pebbleLogger
+	queue  *queueStore
 
 	closeOnce sync.Once
 	closeErr  error
@@ -65,14 +67,14 @@ func Open(dir string, options Options) (*DB, error) {
 	if options.halt == nil {
 		options.halt = func() { os.Exit(1) }
 	}
-	db := &DB{fs: options.FS, dir: dir, log: options.Logger}
-	if err := db.open(options.halt); err != nil {
+	db := &DB{fs: options.FS, dir: dir, log: options.Logger, fatal: pebbleLogger{options.Logger, options.halt}}
+	if err := db.open(); err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", dir, errors.Join(err, db.Close()))
 	}
 	return db, nil
 }
 
-func (db *DB) open(halt func()) (err error) {
+func (db *DB) open() (err error) {
 	if err := db.fs.MkdirAll(db.dir, 0o700); err != nil {
 		return err
 	}
@@ -83,20 +85,25 @@ func (db *DB) open(halt func()) (err error) {
 		}
 		return fmt.Errorf("%w (%w)", ErrLocked, err)
 	}
-	if db.pebble, err = pebble.Open(db.dir, db.pebbleOptions(halt)); err != nil {
+	if db.pebble, err = pebble.Open(db.dir, db.pebbleOptions()); err != nil {
 		return err
 	}
-	return db.checkFormat()
+	if err := db.checkFormat(); err != nil {
+		return err
+	}
+	db.queue, err = openQueue(db)
+	return err
 }
 
-func (db *DB) pebbleOptions(halt func()) *pebble.Options {
+func (db *DB) pebbleOptions() *pebble.Options {
 	options := &pebble.Options{
 		FS:     db.fs,
 		Lock:   db.lock,
-		Logger: pebbleLogger{db.log, halt},
+		Logger: db.fatal,
 		// Named, so that a newer Pebble does not upgrade the files unasked.
-		FormatMajorVersion:          pebble.FormatTableFormatV6,
-		CacheSize:                   16 << 20,
+		FormatMajorVersion: pebble.FormatTableFormatV6,
+		// The memtables are counted against the cache.
+		CacheSize:                   64 << 20,
 		MemTableSize:                16 << 20,
 		MemTableStopWritesThreshold: 3,
 		L0StopWritesThreshold:       48,

@@ -1,0 +1,208 @@
+package pebblestore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"relayd/queue"
+)
+
+// maxFloors lanes have their floor remembered.
+const maxFloors = 16384
+
+// queueStore implements queue.Store. Claims and totals live in memory alone: the
+// first end with the process, and the second are summed up when the store is opened.
+type queueStore struct {
+	db     *DB
+	disk   diskGauge
+	chunks chunkPool
+
+	// mu is held from the reading of a record until its change is visible, but
+	// never while waiting for a sync.
+	mu       sync.Mutex
+	arriving map[string]bool // ids of messages not yet synced, which count as absent
+	claims   map[claimKey]int64
+	fence    int64
+	// floors has, for a lane, a key below which no job can be claimed. Starting
+	// there saves stepping over the tombstones of all that was delivered before.
+	floors *simplelru.LRU[queue.Lane, string]
+	oldest string // every message with a lower id is gone or held
+
+	total   queue.Counts
+	tenants map[string]queue.Usage
+	damaged int
+
+	watcher   queue.Watcher
+	timersAt  int64 // timers up to this time have been reported
+	nextTimer int64 // when Watch will look again
+	timerBell chan struct{}
+}
+
+// Queue returns the queue's store.
+func (db *DB) Queue() queue.Store { return db.queue }
+
+func openQueue(db *DB) (*queueStore, error) {
+	floors, err := simplelru.NewLRU[queue.Lane, string](maxFloors, nil)
+	if err != nil {
+		return nil, err
+	}
+	s := &queueStore{
+		db: db, disk: diskGauge{reserve: defaultReserve}, floors: floors, arriving: map[string]bool{}, claims: map[claimKey]int64{},
+		tenants: map[string]queue.Usage{}, timerBell: make(chan struct{}, 1),
+	}
+	if err := s.loadTotals(); err != nil {
+		return nil, fmt.Errorf("counting the queue: %w", err)
+	}
+	if err := s.tieLooseEnds(); err != nil {
+		return nil, fmt.Errorf("recovering the queue: %w", err)
+	}
+	return s, nil
+}
+
+func (s *queueStore) loadTotals() error {
+	var d digest
+	var unreadable []string
+	err := errors.Join(
+		s.db.scan([]byte(queueDigests), func(key, value []byte) (bool, error) {
+			if d.decode(value) == nil {
+				s.count(string(d.tenant), d.state, d.size, 1)
+			} else {
+				unreadable = append(unreadable, string(key[len(queueDigests):]))
+			}
+			return true, nil
+		}),
+		s.db.scan([]byte(queuePauses), func(key, _ []byte) (bool, error) {
+			s.markPaused(string(key[len(queuePauses):]), true)
+			return true, nil
+		}),
+		s.db.scan([]byte(queueSetAside), func(_, _ []byte) (bool, error) {
+			s.damaged++
+			return true, nil
+		}))
+	for _, id := range unreadable {
+		err = errors.Join(err, s.rebuildDigest(id))
+	}
+	return err
+}
+
+func (s *queueStore) rebuildDigest(id string) error {
+	s.db.log.Warn("a damaged index entry is rebuilt", "queue_id", id)
+	key := idKey(queueDigests, id)
+	if err := s.db.pebble.Delete(key, pebble.NoSync); err != nil {
+		return err
+	}
+	m, err := s.load(id)
+	if m == nil {
+		return err
+	}
+	s.count(m.Tenant, m.State(), m.Size, 1)
+	return s.db.pebble.Set(key, encodeDigest(m), pebble.NoSync)
+}
+
+// tieLooseEnds finishes what the last process left: content without a message is
+// removed, and a provisional message, which nobody can amend now, becomes due.
+func (s *queueStore) tieLooseEnds() error {
+	return s.db.scan([]byte(queueLooseEnds), func(key, _ []byte) (bool, error) {
+		id := string(key[len(queueLooseEnds):])
+		changed, err := s.Update(context.Background(), []string{id}, false, func(m *queue.Message) bool {
+			m.Provisional = 0
+			return true
+		})
+		if err != nil || changed > 0 {
+			return true, err
+		}
+		// A record that Update has just set aside keeps its content.
+		if _, setAside, err := s.db.get(idKey(queueSetAside, id)); setAside || err != nil {
+			return true, err
+		}
+		return true, s.discardContent(id)
+	})
+}
+
+// count adds a message to the totals, or with a sign of -1 takes it out.
+func (s *queueStore) count(tenant string, state queue.State, size int64, sign int) {
+	usage := s.tenants[tenant]
+	for _, counts := range []*queue.Counts{&s.total, &usage.Counts} {
+		counts.Bytes += int64(sign) * size
+		switch state {
+		case queue.StateQueued:
+			counts.Queued += sign
+		case queue.StateDeferred:
+			counts.Deferred += sign
+		case queue.StateHeld:
+			counts.Held += sign
+		case queue.StateQuarantined:
+			counts.Quarantined += sign
+		}
+	}
+	s.setUsage(tenant, usage)
+}
+
+func (s *queueStore) markPaused(tenant string, paused bool) {
+	s.setUsage(tenant, queue.Usage{Counts: s.tenants[tenant].Counts, Paused: paused})
+}
+
+func (s *queueStore) setUsage(tenant string, usage queue.Usage) {
+	if usage == (queue.Usage{}) {
+		delete(s.tenants, tenant)
+	} else {
+		s.tenants[tenant] = usage
+	}
+}
+
+func (s *queueStore) Now() time.Time { return time.UnixMicro(time.Now().UnixMicro()) }
+
+func (s *queueStore) SetPaused(_ context.Context, tenant string, paused bool) error {
+	return s.transact(true, func(tx *queueTx) error {
+		if key := idKey(queuePauses, tenant); paused {
+			tx.set(key, nil)
+		} else {
+			tx.note(tx.batch.Delete(key, nil))
+		}
+		tx.then(func() {
+			s.markPaused(tenant, paused)
+			if !paused && s.watcher != nil {
+				s.watcher.Missed()
+			}
+		})
+		return nil
+	})
+}
+
+func (s *queueStore) Usage(_ context.Context, tenant string) (queue.Usage, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.tenants[tenant], nil
+}
+
+func (s *queueStore) Tenants(context.Context) ([]string, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Sorted(maps.Keys(s.tenants)), nil
+}
+
+func (s *queueStore) Totals(context.Context) (queue.Totals, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	totals := queue.Totals{Counts: s.total, Damaged: s.damaged}
+	if totals.Queued+totals.Deferred == 0 {
+		return totals, nil
+	}
+	var d digest
+	err := s.db.scanRange(idKey(queueDigests, s.oldest), prefixEnd([]byte(queueDigests)), func(key, value []byte) (bool, error) {
+		if d.decode(value) != nil || d.state == queue.StateHeld || d.state == queue.StateQuarantined {
+			return true, nil
+		}
+		s.oldest, totals.Oldest = string(key[len(queueDigests):]), d.received
+		return false, nil
+	})
+	return totals, err
+}

@@ -1,0 +1,215 @@
+package pebblestore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"relayd/queue"
+)
+
+const (
+	// chunkSize is part of the stored format: every chunk but the last has this length.
+	chunkSize = 64 << 10
+	// chunksPerBatch bounds the memory of a message that is being written.
+	chunksPerBatch = 8
+)
+
+type chunk [chunkSize]byte
+
+// chunkPool lends buffers of one chunk.
+type chunkPool struct{ pool sync.Pool }
+
+func (p *chunkPool) get() *chunk {
+	if c, ok := p.pool.Get().(*chunk); ok {
+		return c
+	}
+	return new(chunk)
+}
+
+func (p *chunkPool) put(c *chunk) { p.pool.Put(c) }
+
+func chunkLength(size int64, number int) int {
+	return int(min(chunkSize, size-int64(number)*chunkSize))
+}
+
+func (s *queueStore) Insert(ctx context.Context, m *queue.Message, content io.Reader) error {
+	if err := s.beginArrival(m.ID); err != nil {
+		return err
+	}
+	var filed *filing
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if delete(s.arriving, m.ID); filed != nil {
+			s.enter(filed, filed.jobs)
+		}
+	}()
+	if _, exists, err := s.db.get(idKey(queueMessages, m.ID)); err != nil {
+		return err
+	} else if exists {
+		return queue.ErrExists
+	}
+
+	tx := &queueTx{batch: s.db.pebble.NewBatch()}
+	defer tx.batch.Close()
+	spilled, err := s.writeContent(ctx, tx, m, content)
+	if err != nil {
+		if spilled {
+			err = errors.Join(err, s.discardContent(m.ID))
+		}
+		return err
+	}
+	if spilled {
+		tx.unset(idKey(queueLooseEnds, m.ID))
+	}
+	f := filingOf(m)
+	tx.file(m, &f, f.jobs)
+	// The log is written in order, so this sync covers the earlier batches too.
+	if err := tx.commit(pebble.Sync); err != nil {
+		return err
+	}
+	filed = &f
+	return nil
+}
+
+// beginArrival hides the id until its sync is over; Pebble shows a write before that.
+func (s *queueStore) beginArrival(id string) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.arriving[id] {
+		return queue.ErrExists
+	}
+	s.arriving[id] = true
+	return nil
+}
+
+// writeContent sets m.Size, and leaves the last chunks in tx. If it spilled earlier
+// ones, a loose end went with them, by which a restart would find and remove them.
+func (s *queueStore) writeContent(ctx context.Context, tx *queueTx, m *queue.Message, content io.Reader) (spilled bool, err error) {
+	buffer := s.chunks.get()
+	defer s.chunks.put(buffer)
+	m.Size = 0
+	for number := 0; ; number++ {
+		length, err := fill(buffer[:], content)
+		if err != nil {
+			return spilled, fmt.Errorf("reading the content: %w", err)
+		}
+		if err := errors.Join(ctx.Err(), s.takeRoom(int64(length), m.Sender.IsZero())); err != nil {
+			return spilled, err
+		}
+		if m.Size += int64(length); length > 0 {
+			tx.set(chunkKey(m.ID, number), buffer[:length])
+		}
+		if length < chunkSize {
+			return spilled, nil
+		}
+		if (number+1)%chunksPerBatch == 0 {
+			if !spilled {
+				tx.set(idKey(queueLooseEnds, m.ID), nil)
+			}
+			spilled = true
+			if err := tx.commit(pebble.NoSync); err != nil {
+				return spilled, err
+			}
+			tx.batch.Reset()
+		}
+	}
+}
+
+// fill reads until buffer is full or r ends. io.ReadFull would not tell that end from
+// a reader's own io.ErrUnexpectedEOF, which means that the content was cut off.
+func fill(buffer []byte, r io.Reader) (length int, err error) {
+	for length < len(buffer) && err == nil {
+		var n int
+		n, err = r.Read(buffer[length:])
+		length += n
+	}
+	if err == io.EOF {
+		return length, nil
+	}
+	return length, err
+}
+
+// discardContent removes what was written of a message that never got its record.
+func (s *queueStore) discardContent(id string) error {
+	tx := &queueTx{batch: s.db.pebble.NewBatch()}
+	defer tx.batch.Close()
+	tx.note(s.db.scan(chunkPrefix(id), func(key, value []byte) (bool, error) {
+		return true, tx.batch.DeleteSized(key, uint32(len(value)), nil)
+	}))
+	tx.note(tx.batch.Delete(idKey(queueLooseEnds, id), nil))
+	return tx.commit(pebble.NoSync)
+}
+
+func (s *queueStore) Content(_ context.Context, m *queue.Message) (io.ReadCloser, error) {
+	return &contentReader{store: s, id: m.ID, size: m.Size, buffer: s.chunks.get()}, nil
+}
+
+// contentReader holds one chunk, and nothing of Pebble's, however slow its user is.
+type contentReader struct {
+	store  *queueStore
+	id     string
+	size   int64
+	next   int
+	buffer *chunk
+	unread []byte
+}
+
+func (r *contentReader) Read(p []byte) (int, error) {
+	if len(r.unread) == 0 {
+		if err := r.readChunk(); err != nil {
+			return 0, err
+		}
+	}
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
+	return n, nil
+}
+
+func (r *contentReader) readChunk() error {
+	if r.buffer == nil {
+		return fs.ErrClosed
+	}
+	length := chunkLength(r.size, r.next)
+	if length <= 0 {
+		return io.EOF
+	}
+	value, closer, err := r.store.db.pebble.Get(chunkKey(r.id, r.next))
+	if err != nil {
+		return r.explain(err)
+	}
+	defer closer.Close()
+	if len(value) != length {
+		return fmt.Errorf("%w: part %d of its content has %d bytes, not %d", queue.ErrDamaged, r.next, len(value), length)
+	}
+	r.unread = r.buffer[:copy(r.buffer[:], value)]
+	r.next++
+	return nil
+}
+
+func (r *contentReader) explain(err error) error {
+	if pebble.IsCorruptionError(err) {
+		return fmt.Errorf("%w: part %d of its content cannot be read: %w", queue.ErrDamaged, r.next, err)
+	}
+	if !errors.Is(err, pebble.ErrNotFound) {
+		return err
+	}
+	if _, err := r.store.Get(context.Background(), r.id); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: part %d of its content is missing", queue.ErrDamaged, r.next)
+}
+
+func (r *contentReader) Close() error {
+	if r.buffer != nil {
+		r.store.chunks.put(r.buffer)
+	}
+	r.buffer, r.unread = nil, nil
+	return nil
+}

@@ -1,0 +1,179 @@
+package queue
+
+import (
+	"context"
+	"io"
+	"math/rand/v2"
+	"time"
+)
+
+// Deliverer sends what Run hands it.
+type Deliverer interface {
+	// Capacity returns how many attempts the destination may have in flight now, those
+	// under way included. If none, pausedUntil says when to ask again (zero: in a
+	// second). It is also asked again when an attempt ends, and after Wake, Recheck and
+	// Reconfigure. It must be quick, and being asked does not mean that mail follows.
+	Capacity(destination string) (limit int, pausedUntil time.Time)
+	// Deliver does what d.Purpose asks, and enqueues any bounce or warning before it
+	// returns. It is called concurrently, and must return soon after ctx ends.
+	Deliver(ctx context.Context, d *Delivery) Result
+}
+
+// Purpose says what a Delivery is for. All but PurposeAttempt come even while the
+// destination is paused, and are not meant to contact it.
+type Purpose int
+
+// The purposes of a delivery.
+const (
+	// PurposeAttempt asks for the message to be sent.
+	PurposeAttempt Purpose = iota
+	// PurposeWarn says that WarnAt has passed. The answer is Warned, also where no
+	// warning is wanted; without it, the question comes again in 15 minutes.
+	PurposeWarn
+	// PurposeExpire says that Expires has passed. The answer is Failed, once the bounce
+	// is enqueued; a recipient that is not done comes again in a minute.
+	PurposeExpire
+	// PurposeBounce says that an operator ordered a bounce. It is answered like PurposeExpire.
+	PurposeBounce
+)
+
+// Delivery is one message's due recipients of one destination.
+type Delivery struct {
+	Purpose     Purpose
+	Message     *Message
+	Destination string
+	Recipients  []Recipient
+	// Open returns a new reader of the content, which fails rather than end early: with
+	// ErrNotFound if an operator deleted the message, and with ErrDamaged, upon which
+	// the queue holds the message.
+	Open func() (io.ReadCloser, error)
+}
+
+// Result is a Deliverer's answer.
+type Result struct {
+	// Outcomes follows the order of Delivery.Recipients. A missing one is Deferred,
+	// or PutBack if Hold is set.
+	Outcomes []Outcome
+	// Meta, unless nil, replaces the message's.
+	Meta []byte
+	// Hold, unless nil, holds the message.
+	Hold *Hold
+}
+
+// Outcome is what became of one recipient.
+type Outcome struct {
+	Status Status
+	// Reply, unless empty, replaces the recipient's.
+	Reply string
+	// Warned records that the delay warning was sent, or is not wanted.
+	Warned bool
+}
+
+// Status is the verdict in an Outcome.
+type Status int
+
+// The verdicts.
+const (
+	// Deferred uses up an attempt; the next follows the retry schedule.
+	Deferred Status = iota
+	// Delivered is final.
+	Delivered
+	// Failed is final. Any bounce has been enqueued.
+	Failed
+	// PutBack uses up no attempt, and leaves the recipient due. Without a Reply it costs no write.
+	PutBack
+)
+
+const (
+	bounceRetry  = time.Minute
+	warningRetry = 15 * time.Minute
+)
+
+// purposeOf returns what a claim is for, and the positions of the recipients concerned.
+func purposeOf(claim Claim) (purpose Purpose, positions []int) {
+	m := claim.Message
+	switch {
+	case claim.Lane.Class == ClassOrder:
+		purpose = PurposeBounce
+	case !claim.At.Before(m.Expires):
+		purpose = PurposeExpire
+	case claim.Lane.Class == ClassNotice:
+		purpose = PurposeWarn
+	}
+	for i := range m.Recipients {
+		if r := &m.Recipients[i]; r.Destination == claim.Destination && purpose.concerns(r, claim.At) {
+			positions = append(positions, i)
+		}
+	}
+	return purpose, positions
+}
+
+func (p Purpose) concerns(r *Recipient, now time.Time) bool {
+	switch p {
+	case PurposeBounce:
+		return r.State == RecipientBouncing
+	case PurposeExpire:
+		return r.State == RecipientPending
+	case PurposeWarn:
+		return r.State == RecipientPending && !r.Warned
+	default:
+		return r.State == RecipientPending && !r.NextAttempt.After(now)
+	}
+}
+
+// settlement is a Result with all that is needed to record it.
+type settlement struct {
+	Result    // with one outcome for each position
+	purpose   Purpose
+	positions []int
+	now       time.Time
+	retry     []time.Duration
+}
+
+// apply is a Change. An operator may have changed m during the delivery.
+func (s *settlement) apply(m *Message) (changed bool) {
+	m.revise(s.Meta, s.Hold)
+	changed = s.Meta != nil || s.Hold != nil
+	// One draw for all, so that recipients deferred together are retried together.
+	jitter := 0.9 + 0.2*rand.Float64()
+	for i, position := range s.positions {
+		r := &m.Recipients[position]
+		if r.Done() {
+			continue
+		}
+		before := *r
+		s.record(m, r, s.Outcomes[i], jitter)
+		changed = changed || *r != before
+		if s.purpose == PurposeWarn && !r.Warned && !r.Done() {
+			m.WarnAt, changed = s.now.Add(warningRetry), true
+		}
+	}
+	return changed
+}
+
+func (s *settlement) record(m *Message, r *Recipient, outcome Outcome, jitter float64) {
+	r.Warned = r.Warned || outcome.Warned
+	// An order to bounce that came during an attempt keeps its reason and its time.
+	overruled := r.State == RecipientBouncing && s.purpose != PurposeBounce
+	if outcome.Reply != "" && !overruled {
+		r.Reply = storable(outcome.Reply, maxReply)
+	}
+	if s.purpose == PurposeAttempt && outcome.Status != PutBack {
+		r.Attempts++
+	}
+	if s.purpose == PurposeAttempt && (outcome.Status != PutBack || outcome.Reply != "") {
+		r.LastAttempt = s.now
+	}
+	switch {
+	case outcome.Status == Delivered:
+		r.State, r.NextAttempt = RecipientDelivered, time.Time{}
+	case outcome.Status == Failed:
+		r.State, r.NextAttempt = RecipientFailed, time.Time{}
+	case overruled:
+	case s.purpose == PurposeExpire || s.purpose == PurposeBounce:
+		r.NextAttempt = s.now.Add(bounceRetry)
+	case s.purpose == PurposeAttempt && outcome.Status != PutBack:
+		wait := s.retry[min(r.Attempts, len(s.retry))-1]
+		r.NextAttempt = earlier(s.now.Add(time.Duration(float64(wait)*jitter)), m.Expires)
+	}
+}
