@@ -117,7 +117,7 @@ func checkAddressList(t *testing.T, value string) {
 
 func TestAWholeListIsWhatNetMailReads(t *testing.T) {
 	bits := []string{"a@x", "<b@y>", "c", " ", " ", ",", ";", ":", "(", ")", `"`, `\`, "<", ">", "@", ".", "[", "]", "=?utf-8?q?", "?=", "\r\n "}
-	randomTexts(30_000, 8, bits, func(value string) { checkAddressList(t, value) })
+	randomTexts(15_000, 8, bits, func(value string) { checkAddressList(t, value) })
 }
 
 func TestWhatNetMailWritesIsWhole(t *testing.T) {

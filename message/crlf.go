@@ -2,6 +2,7 @@ package message
 
 import (
 	"bytes"
+	"errors"
 	"io"
 )
 
@@ -72,7 +73,7 @@ func (c *crlfReader) convert(in []byte) {
 		}
 		c.afterCR, c.midLine = b == '\r', b != '\r' && b != '\n'
 	}
-	if c.err == io.EOF && c.midLine {
+	if errors.Is(c.err, io.EOF) && c.midLine {
 		out = append(out, '\r', '\n')
 	}
 	c.buffer, c.pending = out, out

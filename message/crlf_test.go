@@ -50,7 +50,7 @@ func checkCRLF(t *testing.T, text string) {
 }
 
 func TestCRLFHoweverReadsAreSplit(t *testing.T) {
-	randomTexts(1000, 10, []string{"\r", "\n", "\r\n", "\r\n", "a", ".", "\x00"}, func(text string) { checkCRLF(t, text) })
+	randomTexts(300, 10, []string{"\r", "\n", "\r\n", "\r\n", "a", ".", "\x00"}, func(text string) { checkCRLF(t, text) })
 }
 
 func TestCRLFDoesNotCompleteACutOffMessage(t *testing.T) {

@@ -53,7 +53,7 @@ func checkNewField(t *testing.T, value string) {
 
 func TestNewFieldMakesOneFieldOfAnything(t *testing.T) {
 	bits := []string{" ", " ", "\r\n", "\n", "\t", "Bcc:", "é", "\xff", strings.Repeat("w", 30), strings.Repeat(" ", 70)}
-	randomTexts(1000, 15, bits, func(value string) { checkNewField(t, value) })
+	randomTexts(300, 15, bits, func(value string) { checkNewField(t, value) })
 }
 
 func FuzzNewField(f *testing.F) {

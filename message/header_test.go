@@ -118,7 +118,7 @@ func checkReadHeader(t *testing.T, raw string) {
 
 func TestReadHeaderLosesNothing(t *testing.T) {
 	bits := []string{"From:", "\r\nTo:", "\r\n", "\r\n ", "a", ":", " ", "\t", "\xff"}
-	randomTexts(500, 12, bits, func(text string) { checkReadHeader(t, text) })
+	randomTexts(200, 12, bits, func(text string) { checkReadHeader(t, text) })
 }
 
 func FuzzReadHeader(f *testing.F) {

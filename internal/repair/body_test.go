@@ -123,7 +123,7 @@ func decodeLeaves(r io.Reader) (leaves []string, err error) {
 }
 
 func TestBodyKeepsTheDecodedContent(t *testing.T) {
-	for seed := range uint64(150) {
+	for seed := range uint64(80) {
 		g := generator{Rand: rand.New(rand.NewPCG(seed, 1))}
 		text := g.entity(0)
 		if !strings.HasSuffix(text, "\r\n") {

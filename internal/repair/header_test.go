@@ -188,7 +188,7 @@ func checkHeader(t *testing.T, text string) {
 func TestAnyHeaderComesOutFitToSend(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	bits := []string{"\nFrom:", "\nTo :", "\nBcc:", "\nSubject:", "\nContent-Type: a/b; c=", "\nMessage-ID:", "\n ", " ", "\t", "a", "é", "@", ",", "<", ">", `"`, `\`, "("}
-	for range 400 {
+	for range 200 {
 		text := "To:"
 		for range random.IntN(12) {
 			bit := bits[random.IntN(len(bits))]

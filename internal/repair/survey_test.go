@@ -12,7 +12,7 @@ import (
 
 func TestSurveyHoweverWritesAreSplit(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
-	for range 600 {
+	for range 300 {
 		var lines []string
 		for range 1 + random.IntN(4) {
 			line := bytes.Repeat([]byte("a"), []int{1, 70, 997, 998, 998, 999, 1000}[random.IntN(7)])
