@@ -2,10 +2,12 @@ package chain
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
 	"relayd/arc"
+	"relayd/internal/signature"
 	"relayd/message"
 )
 
@@ -60,6 +62,10 @@ func namesReceiver(set arc.Set) bool {
 
 // Live judges a message on receipt. v is arc.Verify's result for m.
 func (b Builder) Live(ctx context.Context, m message.Message, v arc.Verification, r Receipt) (Result, error) {
+	declared := slices.ContainsFunc(r.DKIM, func(s DKIMSignature) bool { return s.Receiver != "" })
+	if err := unfinished(v); err != nil && (declared || Aware(v.Chain)) {
+		return Result{}, err
+	}
 	w := newWalk(b, m, v)
 	w.addOwn(r)
 	switch stripped := w.strippedChain(r); {
@@ -80,6 +86,9 @@ func (b Builder) Stored(ctx context.Context, m message.Message, v arc.Verificati
 	if !Aware(v.Chain) {
 		return w.unaware(), nil
 	}
+	if err := unfinished(v); err != nil {
+		return Result{}, err
+	}
 	if v.Result == arc.Fail {
 		w.last().SPFDomain = "" // recorded under a signature that does not hold
 		return w.failedAtEnd(failed(ARCFail, "%s", v.Reason)), nil
@@ -89,6 +98,19 @@ func (b Builder) Stored(ctx context.Context, m message.Message, v arc.Verificati
 		limit = neutral("no receiver has sealed the message")
 	}
 	return w.judge(ctx, limit)
+}
+
+// unfinished returns the DNS fault that cut a verification short. A caller may
+// go on without DNS for ordinary ARC mail, but nobody is accused for it.
+func unfinished(v arc.Verification) error {
+	for _, set := range v.Sets {
+		for _, err := range []error{set.Seal.Err, set.Message.Err} {
+			if errors.Is(err, signature.ErrDNS) {
+				return fmt.Errorf("checking ARC set %d: %w", set.Instance, err)
+			}
+		}
+	}
+	return nil
 }
 
 // verdict is the outcome of one rule.

@@ -95,18 +95,23 @@ func (s *scanner) clause() []item {
 	return items
 }
 
-// name allows white space and comments around "." and "/", as the grammar does.
+// name allows white space and comments around the "." of a property and the "/"
+// of a method's version, as the grammar does.
 func (s *scanner) name() string {
 	name := s.word("=")
+	s.skipSpace()
+	ahead, joined := *s, name
 	for range 2 {
-		s.skipSpace()
-		if !strings.HasSuffix(name, ".") && !strings.HasSuffix(name, "/") &&
-			!strings.HasPrefix(s.text, ".") && !strings.HasPrefix(s.text, "/") {
+		if !strings.HasSuffix(joined, ".") && !strings.HasSuffix(joined, "/") &&
+			!strings.HasPrefix(ahead.text, ".") && !strings.HasPrefix(ahead.text, "/") {
 			break
 		}
-		name += s.word("=")
+		joined += ahead.word("=")
+		if ahead.skipSpace(); strings.HasPrefix(ahead.text, "=") {
+			*s = ahead
+			return joined
+		}
 	}
-	s.skipSpace()
 	return name
 }
 
