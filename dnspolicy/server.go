@@ -124,12 +124,15 @@ func isReferral(reply *dns.Msg) bool {
 		has(dns.TypeNS) && !has(dns.TypeSOA)
 }
 
-// ask puts one question to the server: over UDP with EDNS0, then as it needs.
-func (s *server) ask(ctx context.Context, q question, timeout time.Duration) (*dns.Msg, error) {
+func newQuery(q question) *dns.Msg {
 	query := new(dns.Msg).SetQuestion(strings.ReplaceAll(q.name, `\`, `\\`)+".", q.recordType)
 	query.AuthenticatedData = true // asks for the AD bit without the signatures (RFC 6840 section 5.7)
-	query.SetEdns0(udpSize, false)
+	return query.SetEdns0(udpSize, false)
+}
 
+// ask puts one question to the server: over UDP with EDNS0, then as it needs.
+func (s *server) ask(ctx context.Context, q question, timeout time.Duration) (*dns.Msg, error) {
+	query := newQuery(q)
 	reply, err := s.send(ctx, "udp", query, timeout)
 	if err == nil && reply.Rcode == dns.RcodeFormatError { // it knows no EDNS0 (RFC 6891 section 7)
 		query.Extra = nil

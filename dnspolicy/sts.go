@@ -102,9 +102,9 @@ func (s *STS) Close() {
 // faults mean no policy (RFC 8461 section 3.3). So an error comes only from
 // ctx, the store or Close, and the mail must then wait.
 func (s *STS) Policy(ctx context.Context, domain string) (*STSPolicy, error) {
-	domain, named := stsDomain(domain)
-	if !named {
-		return nil, nil
+	domain, err := message.ParseDomain(domain) // which also makes it safe in a URL
+	if err != nil {
+		return nil, nil //nolint:nilerr // an address literal has no policy (RFC 8461 section 3.4)
 	}
 	announced, _ := s.resolver.lookup(ctx, "_mta-sts."+domain, dns.TypeTXT) // a fault announces nothing
 	if err := s.load(ctx, domain); err != nil {
@@ -128,12 +128,6 @@ func (s *STS) Policy(ctx context.Context, domain string) (*STSPolicy, error) {
 		return nil, fmt.Errorf("finding the MTA-STS policy of %s: %w", domain, err)
 	}
 	return policy, nil
-}
-
-// stsDomain lets through only what is safe in a URL. An address literal has no policy.
-func stsDomain(text string) (string, bool) {
-	domain, err := message.ParseDomain(text)
-	return domain, err == nil
 }
 
 // load brings the store's policy for a domain into memory, when that is due.

@@ -1,6 +1,7 @@
 package dmarc
 
 import (
+	"mime"
 	"slices"
 	"strings"
 	"unicode"
@@ -28,6 +29,9 @@ func lacksDomainName(address message.Address) bool {
 }
 
 func apparentAuthors(value string) []message.Address {
+	if decoded, err := new(mime.WordDecoder).DecodeHeader(value); err == nil && decoded != value {
+		value += " " + decoded // some readers decode before they parse
+	}
 	var authors []message.Address
 	for _, after := range strings.Split(value, "@")[1:] {
 		after = strings.TrimSpace(after)
