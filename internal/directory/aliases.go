@@ -20,14 +20,14 @@ type Target struct {
 // An alias that leads back to itself is delivered as it stands, so every
 // expansion ends, and none ends empty.
 func (d *Directory) expand(recipient message.Address) []Target {
-	if d.aliasKey(recipient) == "" {
+	if d.AliasKey(recipient) == "" {
 		return nil
 	}
 	var targets []Target
 	open, done := map[string]bool{}, map[string]bool{}
 	var visit func(address message.Address, list *config.List)
 	visit = func(address message.Address, list *config.List) {
-		key := d.aliasKey(address)
+		key := d.AliasKey(address)
 		switch {
 		case done[address.Key()]:
 			return
@@ -49,8 +49,8 @@ func (d *Directory) expand(recipient message.Address) []Target {
 	return targets
 }
 
-// aliasKey returns the alias that stands for an address, or "".
-func (d *Directory) aliasKey(address message.Address) string {
+// AliasKey returns the alias that stands for an address, or "".
+func (d *Directory) AliasKey(address message.Address) string {
 	if !d.forwards[address.Domain] {
 		return ""
 	}

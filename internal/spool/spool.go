@@ -66,12 +66,17 @@ func (s *Spool) spill() (err error) {
 func (s *Spool) Size() int64 { return s.written + int64(s.tail.Len()) }
 
 // Reader returns a reader from the start.
-func (s *Spool) Reader() io.Reader {
-	tail := bytes.NewReader(s.tail.Bytes())
-	if s.file == nil {
-		return tail
+func (s *Spool) Reader() *io.SectionReader { return io.NewSectionReader(s, 0, s.Size()) }
+
+// ReadAt implements io.ReaderAt.
+func (s *Spool) ReadAt(p []byte, offset int64) (n int, err error) {
+	if offset < s.written {
+		if n, err = s.file.ReadAt(p[:min(int64(len(p)), s.written-offset)], offset); err != nil || n == len(p) {
+			return n, err
+		}
 	}
-	return io.MultiReader(io.NewSectionReader(s.file, 0, s.written), tail)
+	more, err := bytes.NewReader(s.tail.Bytes()).ReadAt(p[n:], offset+int64(n)-s.written)
+	return n + more, err
 }
 
 // Close gives back the memory and the file.

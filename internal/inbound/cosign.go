@@ -1,0 +1,73 @@
+package inbound
+
+import (
+	"context"
+	"crypto/rand"
+	"strconv"
+
+	"relayd/chain"
+	"relayd/internal/verdict"
+	"relayd/message"
+	"relayd/serci"
+)
+
+func (s *session) Cosign(ctx context.Context, arguments string, late bool) error {
+	signature, err := serci.Parse(arguments, strconv.FormatInt(s.peer.Timestamp, 10))
+	if err != nil {
+		return message.Faultf(501, "5.5.4", "Syntax: %v", err)
+	}
+	if late {
+		return s.cosignLate(ctx, signature)
+	}
+	t := s.current
+	var result verdict.Cosignature
+	if !t.client.submits() {
+		result = t.judge.CheckReceivers(ctx, t.addresses())
+	}
+	if result.Status == "" {
+		if result, err = s.accept(ctx, signature); err != nil {
+			// The message must not be judged as if no co-signature had come.
+			t.cosignature = verdict.Cosignature{Status: chain.TempError, Reason: err.Error()}
+			return err
+		}
+	}
+	if t.cosignature = result; result.Status != chain.Pass {
+		s.Log.Warn("co-signature refused", "client", s.remote(), "from", t.sender, "reply", result.Reply())
+	}
+	return result.Reply()
+}
+
+func (s *session) cosignLate(ctx context.Context, signature serci.Signature) error {
+	w := s.waiting
+	if w == nil {
+		return verdict.Refused("the message is not sealed for us, so it takes no co-signature").Reply()
+	}
+	// The lock keeps the time limit from ending the wait half-way through.
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.ended {
+		return verdict.Refused("the co-signature came more than %s after the message", lateLimit).Reply()
+	}
+	result, err := s.accept(ctx, signature)
+	if err != nil {
+		w.undecided = verdict.Interrupted()
+		return err
+	}
+	if result = result.Match(w.asSent, w.findings.SealAs); result.Status == chain.TempError {
+		w.undecided = result // the client may try again
+	} else {
+		w.conclude(result)
+	}
+	return result.Reply()
+}
+
+// accept checks a co-signature as one of this connection.
+func (s *session) accept(ctx context.Context, signature serci.Signature) (verdict.Cosignature, error) {
+	if !s.peer.TimestampFresh {
+		return verdict.Refused("the timestamp was over 10 minutes old at MAIL; EHLO gives a new one"), nil
+	}
+	if s.name == "" {
+		s.name = rand.Text()
+	}
+	return s.current.judge.Accept(ctx, signature, s.name)
+}

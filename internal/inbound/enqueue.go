@@ -1,0 +1,155 @@
+package inbound
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"strings"
+
+	"relayd/flowid"
+	"relayd/internal/envelope"
+	"relayd/internal/listmail"
+	"relayd/internal/trace"
+	"relayd/internal/verdict"
+	"relayd/message"
+	"relayd/queue"
+)
+
+// queued is a branch in the queue.
+type queued struct {
+	id       string
+	envelope envelope.Envelope
+}
+
+// enqueue stores each branch. If we die between two, the client sends the
+// message again, and the first branch goes twice; none is lost.
+func (r *reception) enqueue(ctx context.Context) (ids []string, err error) {
+	if r.awaited != nil {
+		if r.envelope.Pending, err = encodePending(r.awaited, verdict.Interrupted()); err != nil {
+			return nil, err
+		}
+	}
+	var stored []queued
+	for i, b := range r.branches() {
+		q := queued{id: r.id, envelope: r.envelope}
+		if i > 0 {
+			q.id = queue.NewID()
+		}
+		if err := r.enqueueBranch(ctx, &q, b); err != nil {
+			if len(ids) > 0 {
+				_, undone := r.Queue.Delete(context.WithoutCancel(ctx), queue.Filter{IDs: ids})
+				err = errors.Join(err, undone)
+			}
+			return nil, queueFault(err)
+		}
+		ids, stored = append(ids, q.id), append(stored, q)
+		r.event.Chain, r.event.Replay = "", false // counted once
+	}
+	if r.awaited != nil {
+		r.session.waiting = r.startWait(stored)
+	}
+	return ids, nil
+}
+
+func (r *reception) enqueueBranch(ctx context.Context, q *queued, b *branch) (err error) {
+	c := r.content
+	if b.list != nil && b.list.Footer != "" {
+		c, err = r.write(nil, func(out io.Writer) (message.Header, error) {
+			return listmail.Footer(r.Header, r.body.Reader(), out, b.list.Footer)
+		})
+		if err != nil {
+			return err
+		}
+		defer c.close()
+	}
+	header := c.Header
+	if b.list != nil && b.list.SubjectTag != "" {
+		header = listmail.Tag(header, b.list.SubjectTag)
+	}
+	if r.session != nil {
+		header = header.Prepend(r.receivedField(q.id))
+	}
+	headerText := header.String()
+	if len(header) > message.MaxHeaderFields || len(headerText) > message.MaxHeaderBytes {
+		return message.Faultf(552, "5.3.4", "Refused: %v to take our Received field", message.ErrHeaderTooLarge)
+	}
+
+	env := &q.envelope
+	env.BodyHash, env.EightBit = c.Body.Relaxed, c.survey.EightBit || !message.IsASCII(headerText)
+	env.Alias, env.Recipients = b.alias, b.asked
+	if !b.alias.IsZero() && !r.client.submits() {
+		env.FlowID = r.aliasFlow(b.alias)
+	}
+	m, err := r.queueMessage(q, b, header)
+	if err != nil {
+		return err
+	}
+	if err := r.Queue.Enqueue(ctx, m, io.MultiReader(strings.NewReader(headerText), c.body.Reader())); err != nil {
+		return err
+	}
+	r.reportQueued(ctx, q, b, m.Size)
+	return nil
+}
+
+// aliasFlow returns the flow id of an alias, or "" for a bounce on its way back.
+func (r *reception) aliasFlow(address message.Address) string {
+	if alias := r.directory.AliasKey(address); alias != "" {
+		return flowid.New(r.FlowSecret, "", "alias", alias).String()
+	}
+	return ""
+}
+
+func (r *reception) queueMessage(q *queued, b *branch, header message.Header) (*queue.Message, error) {
+	meta, err := q.envelope.Encode()
+	m := &queue.Message{
+		ID: q.id, Sender: b.sender, Meta: meta, Hold: quarantineFor(r.quarantine),
+		MessageID: r.event.MessageID, Subject: header.Get("Subject"),
+		Recipients: make([]queue.Recipient, len(b.recipients)),
+	}
+	for i, address := range b.recipients {
+		m.Recipients[i] = queue.Recipient{Address: address, Destination: r.routes.Destination(address, b.sender, m.Tenant)}
+	}
+	if r.awaited != nil {
+		m.Provisional = provisionalTime
+	}
+	return m, err
+}
+
+func quarantineFor(reason string) *queue.Hold {
+	if reason == "" {
+		return nil
+	}
+	return &queue.Hold{Reason: reason, Quarantine: true}
+}
+
+func (r *reception) reportQueued(ctx context.Context, q *queued, b *branch, size int64) {
+	event := r.event
+	// Delivery may have begun already, and its events must come after this one.
+	event.Time, event.QueueID, event.Kind = r.now, q.id, trace.Received
+	event.Sender, event.Recipients, event.Size = r.sender, b.recipients, size
+	if !b.alias.IsZero() {
+		event.Recipients = append([]message.Address{b.alias}, b.recipients...)
+	}
+	if q.envelope.FlowID != "" {
+		event.FlowID = q.envelope.FlowID + "@" + q.envelope.SealAs
+	}
+	r.Record(event)
+
+	attributes := []slog.Attr{
+		slog.String("queue_id", q.id), slog.String("client", event.Remote), slog.String("from", r.sender.String()),
+		slog.Int("recipients", len(b.recipients)), slog.Int64("size", size), slog.String("message_id", event.MessageID),
+	}
+	if q.envelope.Results != "" {
+		attributes = append(attributes, slog.String("results", q.envelope.Results))
+	}
+	r.Log.LogAttrs(ctx, slog.LevelInfo, "queued", attributes...)
+	if r.quarantine != "" {
+		r.reportQuarantine(q.id, r.quarantine)
+	}
+}
+
+func (s *Service) reportQuarantine(id, reason string) {
+	s.Record(trace.Event{QueueID: id, Kind: trace.Quarantined, Reply: reason})
+	s.Log.Warn("quarantined", "queue_id", id, "reason", reason)
+}

@@ -1,0 +1,145 @@
+package inbound
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"relayd/internal/envelope"
+	"relayd/internal/trace"
+	"relayd/internal/verdict"
+	"relayd/message"
+)
+
+const (
+	// lateLimit is how long a message waits for its co-signature.
+	lateLimit = 30 * time.Second
+	// provisionalTime is when the queue stops waiting for our verdict, which
+	// matters only if this node of a cluster has died.
+	provisionalTime = 2 * lateLimit
+)
+
+// pending is stored with a message that has its 250 and no verdict. If we die
+// now, the queue hands it to delivery, and Settle judges it from this.
+type pending struct {
+	Findings    *verdict.Findings   `json:"findings"`
+	Cosignature verdict.Cosignature `json:"cosignature"`
+}
+
+func encodePending(findings *verdict.Findings, cosignature verdict.Cosignature) ([]byte, error) {
+	return json.Marshal(pending{findings, cosignature})
+}
+
+// lateWait is an accepted message's wait for SERCI-SIGNATURE.
+type lateWait struct {
+	*Service
+	judge    *verdict.Judge
+	findings *verdict.Findings
+	asSent   message.Message
+	branches []queued
+	timer    *time.Timer
+
+	mu    sync.Mutex
+	ended bool
+	// undecided is set once a co-signature has come that a fault of ours kept us
+	// from checking. The wait can then no longer end in a fail for want of one.
+	undecided verdict.Cosignature
+}
+
+func (r *reception) startWait(branches []queued) *lateWait {
+	w := &lateWait{Service: r.Service, judge: r.judge, findings: r.awaited, asSent: r.asSent, branches: branches}
+	w.timer = time.AfterFunc(lateLimit, func() { w.end(verdict.Missing()) })
+	return w
+}
+
+func (s *session) endWait(result verdict.Cosignature) {
+	if s.waiting != nil {
+		s.waiting.timer.Stop()
+		s.waiting.end(result)
+		s.waiting = nil
+	}
+}
+
+func (w *lateWait) end(result verdict.Cosignature) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.undecided.Status != "" {
+		result = w.undecided
+	}
+	if !w.ended {
+		w.conclude(result)
+	}
+}
+
+// conclude lets the message go on: with its verdict or, if that cannot be had
+// now, with the co-signature, for Settle to try again.
+func (w *lateWait) conclude(result verdict.Cosignature) {
+	w.ended = true
+	ctx, cancel := context.WithTimeout(context.Background(), lateLimit)
+	defer cancel()
+	var v verdict.Verdict
+	decided := !result.Unverified()
+	if decided {
+		var err error
+		if v, err = w.judge.Decide(ctx, w.findings, result); err != nil {
+			w.Log.Warn("the verdict is put off until delivery", "queue_id", w.branches[0].id, "error", err)
+			decided = false
+		}
+	}
+	for _, b := range w.branches {
+		var err error
+		var reason string
+		if decided {
+			reason = w.apply(b.id, &b.envelope, v)
+		} else {
+			b.envelope.Pending, err = encodePending(w.findings, result)
+		}
+		meta, encoding := b.envelope.Encode()
+		if err = errors.Join(err, encoding); err == nil {
+			err = w.Queue.Amend(ctx, b.id, meta, quarantineFor(reason))
+		}
+		if err != nil {
+			w.Log.Error("the late verdict could not be stored, so the hop counts as neutral", "queue_id", b.id, "error", err)
+		}
+	}
+}
+
+// Settle judges a message that is about to leave without a verdict, and returns
+// the reason to quarantine it, if there is one. An error is temporary.
+func (s *Service) Settle(ctx context.Context, id string, env *envelope.Envelope, _ message.Header) (string, error) {
+	var p pending
+	if err := json.Unmarshal(env.Pending, &p); err != nil {
+		return "", fmt.Errorf("reading the pending verdict: %w", err)
+	}
+	judge := s.rules.Load().judge
+	if p.Cosignature.Unverified() {
+		if p.Cosignature = judge.Verify(ctx, p.Cosignature.Signature); p.Cosignature.Unverified() {
+			return "", p.Cosignature.Reply()
+		}
+	}
+	v, err := judge.Decide(ctx, p.Findings, p.Cosignature)
+	if err != nil {
+		return "", err
+	}
+	return s.apply(id, env, v), nil
+}
+
+// apply writes a late verdict into the envelope. The message has had its 250,
+// so what would have been refused is quarantined: never bounced, never dropped.
+func (s *Service) apply(id string, env *envelope.Envelope, v verdict.Verdict) (quarantine string) {
+	env.Results, env.Pending = v.Results, nil
+	event := trace.Event{QueueID: id, Kind: trace.Judged}
+	v.Describe(&event)
+	s.Record(event)
+	s.Log.Info("judged", "queue_id", id, "results", v.Results)
+	if quarantine = v.Quarantine; v.Refusal != nil {
+		quarantine = v.Refusal.Text
+	}
+	if quarantine != "" {
+		s.reportQuarantine(id, quarantine)
+	}
+	return quarantine
+}

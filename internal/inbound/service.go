@@ -1,0 +1,102 @@
+// Package inbound takes mail from the SMTP listeners to the queue. It decides
+// who may send what to whom, repairs submitted mail, has other mail judged,
+// runs the filters, expands aliases, and answers 250 once the queue has synced.
+package inbound
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"relayd/internal/config"
+	"relayd/internal/directory"
+	"relayd/internal/milter"
+	"relayd/internal/route"
+	"relayd/internal/spool"
+	"relayd/internal/srs"
+	"relayd/internal/trace"
+	"relayd/internal/verdict"
+	"relayd/message"
+	"relayd/queue"
+)
+
+const copyBufferSize = 32 << 10
+
+// Options are what outlasts a configuration.
+type Options struct {
+	Queue      *queue.Queue
+	Spool      *spool.Dir
+	Judging    verdict.State
+	SRS        *srs.Rewriter
+	FlowSecret []byte
+	// VerifyRecipient asks the next hop about a recipient, if its route says so.
+	VerifyRecipient func(ctx context.Context, sender, recipient message.Address, tenant string) error
+	Record          func(trace.Event)
+	Log             *slog.Logger
+	Registerer      prometheus.Registerer
+}
+
+// Service serves every listener.
+type Service struct {
+	Options
+	rules       atomic.Pointer[Rules]
+	copyBuffers sync.Pool
+	messages    *prometheus.CounterVec
+	recipients  prometheus.Counter
+}
+
+// New returns a Service, which needs Use before its first connection.
+func New(options Options) *Service {
+	factory := promauto.With(options.Registerer)
+	s := &Service{
+		Options: options,
+		messages: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "relayd_inbound_messages_total",
+			Help: "Messages by our answer to their content: accepted, deferred or rejected.",
+		}, []string{"result"}),
+		recipients: factory.NewCounter(prometheus.CounterOpts{
+			Name: "relayd_inbound_refused_recipients_total",
+			Help: "RCPT commands that were refused or put off.",
+		}),
+	}
+	for _, result := range []string{accepted, deferred, rejected} {
+		s.messages.WithLabelValues(result)
+	}
+	s.copyBuffers.New = func() any { return new([copyBufferSize]byte) }
+	return s
+}
+
+// Rules are all that follows from one configuration. A transaction keeps the
+// Rules with which it began.
+type Rules struct {
+	config    *config.Config
+	routes    *route.Table
+	directory *directory.Directory
+	judge     *verdict.Judge
+	filters   *milter.Chain
+}
+
+// Prepare makes the Rules of a configuration, and changes nothing yet.
+func (s *Service) Prepare(cfg *config.Config) (rules *Rules, err error) {
+	rules = &Rules{config: cfg, routes: route.New(cfg)}
+	if rules.directory, err = directory.Load(cfg, s.SRS); err != nil {
+		return nil, err
+	}
+	if rules.judge, err = verdict.New(cfg, s.Judging); err != nil {
+		return nil, err
+	}
+	var filters []milter.Filter
+	for _, m := range cfg.Milters {
+		filters = append(filters, milter.Filter{Address: m.Address, Timeout: time.Duration(m.Timeout), AcceptWhenDown: m.OnError == config.Accept})
+	}
+	rules.filters, err = milter.New(cfg.Hostname, filters, s.Log)
+	return rules, err
+}
+
+// Use puts Rules in force, from each connection's next MAIL on.
+func (s *Service) Use(rules *Rules) { s.rules.Store(rules) }
