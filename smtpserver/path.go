@@ -2,6 +2,7 @@ package smtpserver
 
 import (
 	"errors"
+	"strconv"
 	"strings"
 
 	"relayd/message"
@@ -74,6 +75,11 @@ func mendParameters(parameters string) string {
 		name, value, hasValue := strings.Cut(parameter, "=")
 		if strings.EqualFold(name, "AUTH") {
 			continue // no client is trusted to say who submitted (RFC 4954 section 5)
+		}
+		if strings.EqualFold(name, "SIZE") { // go-smtp would call 4 GiB a syntax error
+			if size, err := strconv.ParseUint(value, 10, 32); errors.Is(err, strconv.ErrRange) {
+				value = strconv.FormatUint(size, 10)
+			}
 		}
 		mended.WriteString(" " + name)
 		if hasValue { // VERP addresses often reach ORCPT with their "=" not encoded

@@ -32,7 +32,7 @@ func (c *conn) cosign(cmd command) error {
 	case c.peer.Timestamp == 0:
 		return outOfOrder("Send EHLO first")
 	case cmd.fault != nil || cmd.length > maxCosignLine:
-		return message.Faultf(501, "5.5.4", "%s must be one line of at most %d bytes", cosignVerb, maxCosignLine)
+		return message.Faultf(501, "5.5.4", "%s must be one line of at most %d bytes, ending in CRLF", cosignVerb, maxCosignLine)
 	case strings.EqualFold(cmd.arguments, "out-of-time") || strings.EqualFold(cmd.arguments, `"out-of-time"`):
 		return c.renewTimestamp()
 	case c.cosigned:

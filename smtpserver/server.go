@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 
 	"github.com/emersion/go-smtp"
 )
@@ -17,7 +18,7 @@ type Server struct {
 	buffers sync.Pool // of *[largeBuffer]byte
 
 	mu        sync.Mutex
-	draining  bool
+	draining  atomic.Bool // set under mu; every wire reads it
 	listeners []net.Listener
 	conns     map[*conn]struct{}
 	open      sync.WaitGroup // counts conns
@@ -51,7 +52,7 @@ func New(options Options) (*Server, error) {
 func (s *Server) Serve(listener net.Listener) error {
 	s.mu.Lock()
 	s.listeners = append(s.listeners, listener)
-	if s.draining {
+	if s.draining.Load() {
 		_ = listener.Close()
 	}
 	s.mu.Unlock()
@@ -60,7 +61,7 @@ func (s *Server) Serve(listener net.Listener) error {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.draining {
+	if s.draining.Load() {
 		return nil
 	}
 	return err
@@ -72,12 +73,12 @@ func (s *Server) Serve(listener net.Listener) error {
 // has been closed when it returns.
 func (s *Server) Shutdown(ctx context.Context) error {
 	s.mu.Lock()
-	s.draining = true
+	s.draining.Store(true)
 	for _, listener := range s.listeners {
 		_ = listener.Close() // the caller may have closed it already
 	}
 	for c := range s.conns {
-		c.wire.drain()
+		c.wire.interrupt()
 	}
 	s.mu.Unlock()
 
@@ -112,7 +113,7 @@ func (l shimListener) Accept() (net.Conn, error) {
 	s := l.server
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.draining {
+	if s.draining.Load() {
 		_ = socket.Close()
 		return nil, net.ErrClosed
 	}

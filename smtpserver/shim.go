@@ -45,12 +45,13 @@ type conn struct {
 
 func newConn(socket net.Conn, s *Server) *conn {
 	c := &conn{Conn: socket, server: s, options: &s.options, wire: wire{
-		socket:  socket,
-		stream:  socket,
-		idle:    s.options.Limits.Idle,
-		end:     time.Now().Add(s.options.Limits.Total),
-		small:   make([]byte, smallBuffer),
-		buffers: &s.buffers,
+		socket:   socket,
+		stream:   socket,
+		idle:     s.options.Limits.Idle,
+		end:      time.Now().Add(s.options.Limits.Total),
+		small:    make([]byte, smallBuffer),
+		buffers:  &s.buffers,
+		draining: &s.draining,
 	}}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	return c

@@ -43,17 +43,16 @@ type wire struct {
 	unsent  []byte
 	err     error // lasts, so that the rest of a broken message is never read as commands
 
-	draining   atomic.Bool
-	mu         sync.Mutex // orders drain's deadline and expect's
+	draining   *atomic.Bool
+	mu         sync.Mutex // orders interrupt's deadline and expect's
 	inTransfer bool       // of a message; written under mu
 }
 
-// drain ends the wait for a command, now or later. Unlike the other methods it
-// is called from another goroutine.
-func (w *wire) drain() {
+// interrupt ends the wait for a command, once draining is set. Unlike the other
+// methods it is called from another goroutine.
+func (w *wire) interrupt() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.draining.Store(true)
 	if !w.inTransfer {
 		_ = w.socket.SetReadDeadline(time.Unix(1, 0))
 	}

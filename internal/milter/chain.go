@@ -127,6 +127,8 @@ func (c *Chain) Run(ctx context.Context, m Message, newBody io.Writer) (Result, 
 			return Result{}, fault.Because(fmt.Errorf("filter %s: %w", f.Address, err))
 		case next.Discard:
 			return Result{Discard: true}, nil
+		case len(next.Recipients) == 0 && len(next.Refused) > 0:
+			return Result{}, next.Refused[0].Fault
 		default:
 			result, m.Body = next.Result, next.body
 		}
