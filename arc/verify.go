@@ -32,7 +32,7 @@ func Verify(ctx context.Context, m message.Message, lookup func(ctx context.Cont
 	v := Verification{Chain: Parse(m.Header), CV: None, Result: None}
 	if v.Malformed != nil {
 		v.CV, v.Result, v.Reason = Fail, Fail, v.Malformed.Error()
-		return v, nil
+		return v, nil //nolint:nilerr // a fault of the message is a verdict
 	}
 	if len(v.Sets) == 0 {
 		return v, nil

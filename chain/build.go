@@ -137,7 +137,7 @@ func (h *Hop) set(v verdict) { h.Status, h.Cause, h.Reason = v.status, v.cause, 
 // judge goes from the newest hop to the origin. The result is no better than limit.
 func (w *walk) judge(ctx context.Context, limit verdict) (Result, error) {
 	if w.arc.Malformed != nil {
-		return w.failedAtEnd(failed(ARCFail, "%v", w.arc.Malformed)), nil
+		return w.failedAtEnd(failed(ARCFail, "%v", w.arc.Malformed)), nil //nolint:nilerr // a fault of the message is a verdict
 	}
 	overall := limit
 	if limit.status == Pass {

@@ -62,14 +62,14 @@ func (w *walk) judgeCoSignature(ctx context.Context, n int) (verdict, error) {
 	case from.Receiver != to.Domain:
 		return failed(SERCIFail, "%s sealed it for %s, yet it reached %s", from.Domain, from.Receiver, to.Domain), nil
 	case serci.CheckReceiver(w.arc.Sets[n-1], to.Domain) != nil:
-		return failed(SERCIFail, "the seal and the message signature of %s name different receivers", from.Domain), nil
+		return failed(SERCIFail, "the seal and the message signature of %s name different receivers", from.Domain), nil //nolint:nilerr // a fault of the message is a verdict
 	case to.SERCI == TempError:
 		return neutral("%s could not wait for the co-signature of %s", to.Domain, from.Domain), nil
 	case to.SERCI != Pass:
 		return failed(SERCIFail, "it reached %s without a valid co-signature of %s", to.Domain, from.Domain), nil
 	case w.isOwn(n) && w.arc.Sets[n-1].Message.Err != nil:
 		// Rule 1 has caught this, unless the chain was broken before.
-		return failed(SERCIFail, "the message signature of %s does not hold: %s", from.Domain, from.MessageFault), nil
+		return failed(SERCIFail, "the message signature of %s does not hold: %s", from.Domain, from.MessageFault), nil //nolint:nilerr // a fault of the message is a verdict
 	case !w.isOwn(n):
 		if err := w.verifyRecorded(ctx, n); errors.Is(err, serci.ErrInvalid) {
 			return failed(SERCIFail, "%s recorded serci=pass, but %v", to.Domain, err), nil
