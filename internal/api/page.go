@@ -1,0 +1,85 @@
+package api
+
+import (
+	"context"
+	"iter"
+	"slices"
+	"strings"
+)
+
+const (
+	defaultLimit = 100
+	// MaxLimit is the size of the largest page.
+	MaxLimit = 1000
+)
+
+// Paging is embedded in the request for a list.
+type Paging struct {
+	Cursor string `json:"cursor,omitempty" doc:"The next of the page before."`
+	Limit  int    `json:"limit,omitempty" doc:"The most items to return: 100 by default, and never more than 1000."`
+}
+
+// Size returns the number of items that the page may hold.
+func (p Paging) Size() int {
+	if p.Limit <= 0 {
+		return defaultLimit
+	}
+	return min(p.Limit, MaxLimit)
+}
+
+func (p *Paging) paging() *Paging { return p }
+
+// Page is one part of a list.
+type Page[T any] struct {
+	Items []T    `json:"items"`
+	Next  string `json:"next,omitempty" doc:"The cursor of the next page. The last page has none."`
+}
+
+// NewPage returns a page whose JSON has an array even when there are no items.
+func NewPage[T any](items []T, next string) Page[T] {
+	if items == nil {
+		items = []T{}
+	}
+	return Page[T]{items, next}
+}
+
+// PageOf cuts a page from a list that is short enough to have whole, in the order of its unique keys.
+func PageOf[T any](all []T, paging Paging, key func(T) string) Page[T] {
+	items := slices.DeleteFunc(slices.Clone(all), func(item T) bool { return paging.Cursor != "" && key(item) <= paging.Cursor })
+	slices.SortFunc(items, func(a, b T) int { return strings.Compare(key(a), key(b)) })
+	if size := paging.Size(); len(items) > size {
+		return NewPage(items[:size], key(items[size-1]))
+	}
+	return NewPage(items, "")
+}
+
+// pagedRequest points to a request that embeds Paging.
+type pagedRequest[R any] interface {
+	*R
+	paging() *Paging
+}
+
+// All yields the items of every page of a list. An error is the last thing it yields.
+func All[T any, R Request[Page[T]], P pagedRequest[R]](ctx context.Context, client Client, first R) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		request := first
+		paging := P(&request).paging()
+		paging.Limit = MaxLimit
+		for {
+			page, err := Call[Page[T]](ctx, client, request)
+			if err != nil {
+				var none T
+				yield(none, err)
+				return
+			}
+			for _, item := range page.Items {
+				if !yield(item, nil) {
+					return
+				}
+			}
+			if paging.Cursor = page.Next; page.Next == "" {
+				return
+			}
+		}
+	}
+}
