@@ -1,0 +1,123 @@
+package nexthop
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/netip"
+	"strconv"
+	"time"
+
+	"relayd/internal/config"
+	"relayd/message"
+	"relayd/smtpclient"
+)
+
+// How long a host has to take the call: less if there is another to try.
+const (
+	lastConnectWait = 30 * time.Second
+	connectWait     = 5 * time.Second
+)
+
+var errOurselves = errors.New("the server greets with our own name")
+
+func (d *Dialer) mxPort() string { return strconv.Itoa(d.delivery.Port) }
+
+func (d *Dialer) keyFor(h *host) poolKey { return poolKey{d, h.name, h.port, h.security.demand} }
+
+// connect makes a connection to one of the host's addresses. With an error, the
+// Conn only says whom it concerns.
+func (d *Dialer) connect(ctx context.Context, h *host, last bool) (*Conn, error) {
+	c := &Conn{Peer: Peer{Host: h.name}, key: d.keyFor(h), opened: time.Now()}
+	wait := connectWait
+	if last {
+		wait = lastConnectWait
+	}
+	err := d.open(ctx, c, h, h.addrs, wait)
+	if err == nil && !h.security.plain && d.route.TLS != config.TLSImplicit {
+		err = d.startTLS(ctx, c, h)
+	}
+	if err == nil {
+		c.Trust = "none"
+		if state, encrypted := c.Client.TLS(); encrypted {
+			c.Peer.TLS, c.Trust = tls.VersionName(state.Version), h.security.trust()
+		}
+		err = d.logIn(ctx, c.Client)
+	}
+	if err != nil && c.Client != nil {
+		quit(c.Client)
+	}
+	return c, h.security.explain(err)
+}
+
+// open dials and greets.
+func (d *Dialer) open(ctx context.Context, c *Conn, h *host, addrs []netip.Addr, wait time.Duration) error {
+	socket, err := d.call(ctx, c, h, addrs, wait)
+	if err != nil {
+		if failed, ok := errors.AsType[*net.OpError](err); ok {
+			err = failed.Err
+		}
+		return message.Faultf(451, "4.4.1", "No connection could be made: %v", err)
+	}
+	var greeting string
+	options := smtpclient.Options{
+		Name: d.route.EHLOName, LMTP: d.route.LMTP != "", Timeouts: d.options.Timeouts, Now: d.options.Now,
+		Transcript: func(sent bool, line string) {
+			if greeting == "" {
+				greeting = line
+			}
+			if d.options.Transcript != nil {
+				d.options.Transcript(c.Remote, sent, line)
+			}
+		},
+	}
+	if d.route.TLS == config.TLSImplicit {
+		options.ImplicitTLS = d.tlsConfig(h.security)
+	}
+	c.Client, err = smtpclient.Open(ctx, socket, options)
+	if err == nil && d.route.ByMX() && d.self.greetsWith(greeting) {
+		return errOurselves
+	}
+	return err
+}
+
+// call dials, and notes in c who was reached, or who was tried first.
+func (d *Dialer) call(ctx context.Context, c *Conn, h *host, addrs []netip.Addr, wait time.Duration) (socket net.Conn, err error) {
+	ctx, cancel := context.WithTimeout(ctx, wait)
+	defer cancel()
+	if path := d.route.LMTPSocket(); path != "" {
+		c.Remote = path
+		return new(net.Dialer).DialContext(ctx, "unix", path)
+	}
+	socket, c.addr, err = race(ctx, addrs, func(ctx context.Context, addr netip.Addr) (net.Conn, error) {
+		return d.dial(ctx, d.source, net.JoinHostPort(addr.String(), h.port))
+	})
+	c.Remote = h.name + "[" + c.addr.String() + "]:" + h.port
+	return socket, err
+}
+
+func dialTCP(ctx context.Context, from netip.Addr, to string) (net.Conn, error) {
+	var dialer net.Dialer
+	if from.IsValid() {
+		dialer.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(from, 0))
+	}
+	return dialer.DialContext(ctx, "tcp", to)
+}
+
+// startTLS does without TLS where nothing demands it: on a new connection, if
+// trying has spoilt this one.
+func (d *Dialer) startTLS(ctx context.Context, c *Conn, h *host) error {
+	if _, offered := c.Extension("STARTTLS"); !offered && !h.security.required {
+		return nil
+	}
+	err := c.StartTLS(ctx, d.tlsConfig(h.security))
+	if _, failed := tlsFailure(err); !failed || h.security.required {
+		return err
+	}
+	d.options.Log.Warn("STARTTLS failed; going on without TLS", "remote", c.Remote, "error", err)
+	if c.Reusable() {
+		return nil
+	}
+	return d.open(ctx, c, h, []netip.Addr{c.addr}, lastConnectWait)
+}

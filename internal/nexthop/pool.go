@@ -1,0 +1,163 @@
+package nexthop
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"relayd/smtpclient"
+)
+
+const (
+	// idleTime is short because servers count idle connections against us.
+	idleTime = 5 * time.Second
+	// maxAge bounds how long a connection outlives the DNS records, certificate
+	// and token under which it was made.
+	maxAge   = 5 * time.Minute
+	maxIdle  = 500
+	quitWait = 2 * time.Second
+)
+
+// Peer describes a server, as far as it was reached.
+type Peer struct {
+	Host   string // its name
+	Remote string // such as "mx.example.com[192.0.2.1]:25"
+	TLS    string // such as "TLS 1.3", or ""
+	Trust  string // "none", "encrypted", "verified" or "dane"; "" if there was no session
+}
+
+// Conn is a connection that is ready for a transaction. It must be released.
+type Conn struct {
+	*smtpclient.Client
+	Peer
+	// Reused says that it comes from the pool, so the server may have closed it.
+	Reused bool
+
+	key      poolKey
+	addr     netip.Addr
+	opened   time.Time
+	messages int
+	idle     *time.Timer
+}
+
+// poolKey holds all that a connection was made under, so none is ever reused
+// for another login, source address or demand on TLS.
+type poolKey struct {
+	dialer *Dialer
+	host   string
+	port   string
+	demand demand
+}
+
+// Send counts the transaction towards the route's messages_per_connection.
+func (c *Conn) Send(ctx context.Context, t *smtpclient.Transaction) smtpclient.Result {
+	c.messages++
+	return c.Client.Send(ctx, t)
+}
+
+// Spent reports whether the connection is closed, or has carried its share.
+func (c *Conn) Spent() bool {
+	return !c.Reusable() || c.messages >= c.key.dialer.route.MessagesPerConnection
+}
+
+// Release keeps the connection for another message, or ends it.
+func (c *Conn) Release() {
+	if c.Spent() || time.Since(c.opened) > maxAge || !c.key.dialer.pool.put(c) {
+		quit(c.Client)
+	}
+}
+
+func quit(client *smtpclient.Client) {
+	ctx, cancel := context.WithTimeout(context.Background(), quitWait)
+	defer cancel()
+	_ = client.Quit(ctx) // closes in any case, and no outcome depends on it
+}
+
+// pool holds the idle connections.
+type pool struct {
+	idleTime time.Duration
+	quitting sync.WaitGroup
+
+	mu     sync.Mutex
+	idle   map[poolKey][]*Conn
+	count  int
+	closed bool
+}
+
+func newPool() *pool { return &pool{idleTime: idleTime, idle: map[poolKey][]*Conn{}} }
+
+// take returns the connection that was used last, so that spare ones time out.
+func (p *pool) take(key poolKey) *Conn {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	conns := p.idle[key]
+	if len(conns) == 0 {
+		return nil
+	}
+	c := conns[len(conns)-1]
+	p.remove(c)
+	c.Reused = true
+	return c
+}
+
+func (p *pool) put(c *Conn) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.closed || p.count >= maxIdle {
+		return false
+	}
+	p.idle[c.key] = append(p.idle[c.key], c)
+	p.count++
+	if c.idle != nil {
+		c.idle.Reset(p.idleTime)
+		return true
+	}
+	c.idle = time.AfterFunc(p.idleTime, func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.retire(c)
+	})
+	return true
+}
+
+// retire is called with the lock held. It leaves alone a connection that was
+// taken just as its time ran out.
+func (p *pool) retire(c *Conn) {
+	if p.remove(c) {
+		p.quitting.Go(func() { quit(c.Client) })
+	}
+}
+
+func (p *pool) remove(c *Conn) bool {
+	conns := p.idle[c.key]
+	i := slices.Index(conns, c)
+	if i < 0 {
+		return false
+	}
+	if p.idle[c.key] = slices.Delete(conns, i, i+1); len(conns) == 1 {
+		delete(p.idle, c.key)
+	}
+	p.count--
+	c.idle.Stop()
+	return true
+}
+
+func (p *pool) flush() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, conns := range p.idle {
+		for _, c := range slices.Clone(conns) {
+			p.retire(c)
+		}
+	}
+}
+
+func (p *pool) close() {
+	p.mu.Lock()
+	p.closed = true
+	p.mu.Unlock()
+	p.flush()
+	p.quitting.Wait()
+}

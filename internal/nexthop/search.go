@@ -1,0 +1,172 @@
+package nexthop
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"time"
+
+	"relayd/dnspolicy"
+	"relayd/message"
+	"relayd/smtpclient"
+)
+
+// The bounds of one attempt (RFC 5321 section 5.1). One host cannot use up all
+// the addresses.
+const (
+	maxMailHosts     = 10
+	maxAddresses     = 16
+	maxHostAddresses = 8
+)
+
+// A host that keeps us waiting for silentAfter and then fails comes last for
+// silentFor, so that not every message waits for it.
+const (
+	silentAfter = 3 * time.Second
+	silentFor   = 5 * time.Minute
+)
+
+// Need is what one message asks of a connection.
+type Need struct {
+	Domain      string // the recipients', for delivery by MX
+	RequireTLS  bool   // REQUIRETLS (RFC 8689 section 4.2.1)
+	TLSOptional bool   // TLS-Required: No (RFC 8689 section 4.2.2)
+}
+
+// Failure says why there is no connection.
+type Failure struct {
+	Err  error // holds a *message.Fault, and may be a *smtpclient.Error
+	Peer Peer
+	// Unreachable says that any other message would have fared the same, for now.
+	Unreachable bool
+}
+
+// host is one server to try.
+type host struct {
+	name       string
+	port       string
+	preference uint16
+
+	prepared  bool // security is known
+	security  security
+	resolved  bool // addrs is known
+	addrs     []netip.Addr
+	usedPool  bool
+	connected netip.Addr // of the connection that was handed out last
+}
+
+// Search goes through the servers of one attempt, in order.
+type Search struct {
+	dialer *Dialer
+	need   Need
+
+	listed    bool
+	hosts     []*host // those left; the first is being tried
+	mx        dnspolicy.MailHosts
+	policy    *dnspolicy.STSPolicy
+	addresses int // taken so far
+	failure   *Failure
+}
+
+// Search begins an attempt.
+func (d *Dialer) Search(need Need) *Search { return &Search{dialer: d, need: need} }
+
+// Next returns a connection to the current host, or else to the next that works.
+// Only the first for each host may be a reused one.
+func (s *Search) Next(ctx context.Context) (*Conn, *Failure) {
+	if !s.listed {
+		s.listed = true
+		if err := s.listHosts(ctx); err != nil {
+			return nil, &Failure{Err: err, Unreachable: !message.AsFault(err).Permanent()}
+		}
+	}
+	for len(s.hosts) > 0 && ctx.Err() == nil {
+		h, started := s.hosts[0], s.dialer.options.Now()
+		if conn := s.tryHost(ctx, h); conn != nil {
+			h.connected = conn.addr
+			return conn, nil
+		}
+		if now := s.dialer.options.Now(); now.Sub(started) >= silentAfter && ctx.Err() == nil {
+			s.dialer.silent.Add(h.String(), now.Add(silentFor))
+		}
+		s.hosts = slices.DeleteFunc(s.hosts, func(other *host) bool { return other == h })
+	}
+	if ctx.Err() != nil {
+		return nil, &Failure{Err: message.Faultf(451, "4.3.2", "Delivery was interrupted").Because(ctx.Err())}
+	}
+	return nil, cmp.Or(s.failure, &Failure{Err: message.Faultf(451, "4.4.1", "No other server is left to try")})
+}
+
+// Skip gives up the server of the last connection: for the next host if there
+// is one, else for another address of the same.
+func (s *Search) Skip() {
+	if len(s.hosts) > 1 {
+		s.hosts = s.hosts[1:]
+	} else if h := s.hosts[0]; h.resolved {
+		h.forget(h.connected)
+	} else {
+		s.hosts = nil
+	}
+}
+
+func (h *host) forget(addr netip.Addr) {
+	h.addrs = slices.DeleteFunc(h.addrs, func(other netip.Addr) bool { return other == addr })
+}
+
+// tryHost returns nil, having noted why, if none of the host's addresses works.
+func (s *Search) tryHost(ctx context.Context, h *host) *Conn {
+	if !h.prepared && !s.prepare(ctx, h) {
+		return nil
+	}
+	if !h.usedPool {
+		h.usedPool = true
+		if conn := s.dialer.pool.take(s.dialer.keyFor(h)); conn != nil {
+			return conn
+		}
+	}
+	if !h.resolved && !s.resolveFixed(ctx, h) {
+		return nil
+	}
+	for len(h.addrs) > 0 && ctx.Err() == nil {
+		conn, err := s.dialer.connect(ctx, h, len(s.hosts) == 1)
+		if err == nil {
+			return conn
+		}
+		if errors.Is(err, errOurselves) {
+			s.dropFrom(h)
+			return nil
+		}
+		failed, inDialogue := errors.AsType[*smtpclient.Error](err)
+		// A sender can waive a domain's policy, or ask for more than the route does.
+		particular := inDialogue && failed.Kind == smtpclient.TLSFailed && h.security.particular
+		s.note(&Failure{Err: err, Peer: conn.Peer, Unreachable: !particular})
+		if !inDialogue || failed.Stage == smtpclient.StageAuth {
+			return nil // no address took the call, or the same login would fail at each
+		}
+		h.forget(conn.addr)
+	}
+	return nil
+}
+
+// note keeps the failure that says most. A temporary one goes before any that
+// is permanent, since the host concerned may yet take the mail.
+func (s *Search) note(failure *Failure) {
+	if s.failure == nil || failure.rank() > s.failure.rank() {
+		s.failure = failure
+	}
+}
+
+func (f *Failure) rank() int {
+	_, inDialogue := errors.AsType[*smtpclient.Error](f.Err)
+	switch {
+	case message.AsFault(f.Err).Permanent():
+		return 0
+	case !f.Unreachable:
+		return 3
+	case inDialogue:
+		return 2
+	}
+	return 1
+}

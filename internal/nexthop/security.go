@@ -1,0 +1,195 @@
+package nexthop
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+
+	"relayd/dnspolicy"
+	"relayd/internal/config"
+	"relayd/message"
+	"relayd/smtpclient"
+)
+
+// demand is what a connection's TLS must be like. The zero demand is
+// opportunistic TLS (RFC 7435).
+type demand struct {
+	plain    bool // TLS is not tried
+	required bool
+	verified bool // the certificate is valid for the host, under the route's roots
+	dane     bool // the certificate matches the host's TLSA records,
+	// under which it may also name this mail domain (RFC 7672 section 3.2.2).
+	daneDomain string
+}
+
+// security is a demand, with what it takes to check and explain it.
+type security struct {
+	demand
+	serverName string
+	tlsa       *dnspolicy.DANE
+	demandedBy string
+	particular bool // another message to the host may have another demand
+}
+
+func (s *Search) routeSecurity(h *host) security {
+	r := s.dialer.route
+	wanted := security{serverName: h.name, demandedBy: "the route"}
+	switch r.TLS {
+	case config.TLSNone:
+		wanted.plain = true
+	case config.TLSVerified, config.TLSImplicit:
+		wanted.required, wanted.verified = true, true
+	default:
+		wanted.required = r.TLS == config.TLSRequired || r.Serci == config.SerciRequire
+	}
+	if s.need.RequireTLS && !r.ByMX() {
+		wanted.raise("the sender's REQUIRETLS")
+		wanted.verified = true
+	}
+	return wanted
+}
+
+func (w *security) raise(by string) {
+	w.plain, w.required, w.demandedBy, w.particular = false, true, by, true
+}
+
+// honoursPolicies reports whether DANE and MTA-STS hold. The operator can waive
+// them with tls = "none" and the sender with a field, but not under REQUIRETLS.
+func (s *Search) honoursPolicies() bool {
+	return s.need.RequireTLS || !s.need.TLSOptional && s.dialer.route.TLS != config.TLSNone
+}
+
+// applyPolicies adds to a mail host's security what DANE, MTA-STS and REQUIRETLS
+// demand. If they rule the host out, it notes why.
+func (s *Search) applyPolicies(ctx context.Context, h *host, found dnspolicy.Host) bool {
+	if !s.honoursPolicies() {
+		return true
+	}
+	fault := s.applyDANE(ctx, h, found)
+	if fault == nil {
+		fault = s.applySTS(h)
+	}
+	if fault == nil && s.need.RequireTLS {
+		fault = s.applyRequireTLS(h)
+	}
+	if fault != nil {
+		s.note(&Failure{Err: fault, Peer: Peer{Host: h.name}})
+	}
+	return fault == nil
+}
+
+// applyDANE follows RFC 7672 section 2.2: records that cannot be used still
+// promise TLS, and a failed look-up rules the host out.
+func (s *Search) applyDANE(ctx context.Context, h *host, found dnspolicy.Host) *message.Fault {
+	d, wanted := s.dialer, &h.security
+	if !d.delivery.DANE {
+		return nil
+	}
+	tlsa, err := d.options.Resolver.DANE(ctx, found, d.delivery.Port)
+	if err != nil {
+		return message.Faultf(451, "4.7.5", "The TLSA records (DANE) of %s could not be looked up", h.name).Because(err)
+	} else if tlsa == nil {
+		return nil
+	}
+	wanted.raise("DANE")
+	if !tlsa.Usable() {
+		return nil
+	}
+	wanted.dane, wanted.tlsa = true, tlsa
+	if !wanted.verified {
+		wanted.serverName = tlsa.ServerName
+	}
+	if s.mx.Secure {
+		wanted.daneDomain = s.need.Domain
+	}
+	return nil
+}
+
+// applySTS gives way to DANE (RFC 8461 section 2), but DANE vouches for the
+// host's name only if the MX records were secure.
+func (s *Search) applySTS(h *host) *message.Fault {
+	wanted := &h.security
+	switch {
+	case s.policy == nil || s.policy.Mode != dnspolicy.STSEnforce || wanted.dane && s.mx.Secure:
+	case !s.policy.Allows(h.name):
+		return message.Faultf(451, "4.7.5", "The MTA-STS policy of %s does not allow the mail host %s", s.need.Domain, h.name)
+	case !wanted.dane:
+		wanted.raise("the MTA-STS policy of " + s.need.Domain)
+		wanted.verified = true
+	}
+	return nil
+}
+
+// applyRequireTLS follows RFC 8689 section 4.2.1.
+func (s *Search) applyRequireTLS(h *host) *message.Fault {
+	listed := s.policy != nil && s.policy.Mode != dnspolicy.STSNone && s.policy.Allows(h.name)
+	if !s.mx.Secure && !s.mx.Implicit && !listed {
+		return message.Faultf(451, "4.7.10",
+			"The sender's REQUIRETLS cannot be met: neither DNSSEC nor MTA-STS vouches for the mail host %s", h.name)
+	}
+	if wanted := &h.security; !wanted.dane {
+		wanted.raise("the sender's REQUIRETLS")
+		wanted.verified = true
+	}
+	return nil
+}
+
+func (d *Dialer) tlsConfig(wanted security) *tls.Config {
+	settings := &tls.Config{ServerName: wanted.serverName, RootCAs: d.roots, InsecureSkipVerify: !wanted.verified}
+	if wanted.dane {
+		var otherNames []string
+		if wanted.daneDomain != "" {
+			otherNames = []string{wanted.daneDomain}
+		}
+		settings.VerifyConnection = func(state tls.ConnectionState) error { return wanted.tlsa.Verify(state, otherNames...) }
+	}
+	if !wanted.required {
+		// Old TLS is better than the plain text that would follow (RFC 7435 section 3).
+		settings.MinVersion = tls.VersionTLS10
+		for _, suite := range tls.CipherSuites() {
+			settings.CipherSuites = append(settings.CipherSuites, suite.ID)
+		}
+		settings.CipherSuites = append(settings.CipherSuites,
+			tls.TLS_RSA_WITH_AES_128_GCM_SHA256, tls.TLS_RSA_WITH_AES_256_GCM_SHA384,
+			tls.TLS_RSA_WITH_AES_128_CBC_SHA, tls.TLS_RSA_WITH_AES_256_CBC_SHA)
+	}
+	if d.certificate != nil {
+		settings.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			return d.certificate.Current(), nil
+		}
+	}
+	return settings
+}
+
+// trust names the security of a connection that met the demand, under TLS.
+func (w demand) trust() string {
+	switch {
+	case w.dane:
+		return "dane"
+	case w.verified:
+		return "verified"
+	}
+	return "encrypted"
+}
+
+func tlsFailure(err error) (*smtpclient.Error, bool) {
+	failed, ok := errors.AsType[*smtpclient.Error](err)
+	return failed, ok && failed.Kind == smtpclient.TLSFailed
+}
+
+// explain says of a failure of TLS who demanded it, and what was wrong.
+func (w security) explain(err error) error {
+	failed, ok := tlsFailure(err)
+	if !ok {
+		return err
+	}
+	reason := failed.Text
+	if failed.Remote() {
+		reason = "STARTTLS was answered with " + failed.Reply.String()
+	} else if failed.Cause != nil {
+		reason = failed.Cause.Error()
+	}
+	text := fmt.Sprintf("The TLS that %s demands is not to be had: %.500s", w.demandedBy, message.OneLine(reason))
+	return &smtpclient.Error{Fault: &message.Fault{Code: 451, Status: "4.7.5", Text: text}, Stage: failed.Stage, Kind: failed.Kind}
+}

@@ -1,0 +1,152 @@
+package outbound
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"relayd/internal/bounce"
+	"relayd/internal/config"
+	"relayd/internal/maildir"
+	"relayd/internal/nexthop"
+	"relayd/internal/route"
+	"relayd/internal/seal"
+	"relayd/internal/shaping"
+	"relayd/message"
+	"relayd/queue"
+)
+
+// maxServers may put a message off in one attempt. Those that cannot be reached
+// do not count.
+const maxServers = 3
+
+// attempt sends a job's recipients of one route.
+type attempt struct {
+	*job
+	route  *route.Route
+	report shaping.Report
+}
+
+// toServers tries one server after another for the recipients that are put off.
+func (a *attempt) toServers(ctx context.Context, waiting []*recipient) {
+	search := a.dialers[a.route].Search(a.need(waiting[0].address))
+	for range maxServers {
+		s := &session{attempt: a, waiting: slices.Clone(waiting)}
+		if failure := s.run(ctx, search); failure != nil {
+			a.giveUp(s.waiting, failure)
+			return
+		}
+		waiting = slices.DeleteFunc(slices.Clone(waiting), func(r *recipient) bool { return r.status != queue.Deferred || !r.elsewhere })
+		if len(waiting) == 0 {
+			return
+		}
+		search.Skip()
+	}
+}
+
+func (a *attempt) need(recipient message.Address) nexthop.Need {
+	return nexthop.Need{
+		Domain:      recipient.Domain,
+		RequireTLS:  a.requiresTLS(),
+		TLSOptional: strings.EqualFold(a.content.header.Get("TLS-Required"), "No"),
+	}
+}
+
+// requiresTLS is false at a mailbox, since REQUIRETLS is about relaying.
+func (a *attempt) requiresTLS() bool { return a.envelope.RequireTLS && !a.route.ToMailbox() }
+
+// giveUp is for when no server is left. What a server has said stands, and once
+// one was reached, trouble with the others bounces nothing.
+func (a *attempt) giveUp(waiting []*recipient, failure *nexthop.Failure) {
+	o := outcomeOf(failure.Err)
+	o.peer, o.elsewhere = failure.Peer, failure.Unreachable
+	if o.status == queue.Failed && a.report.Messages > 0 {
+		o.status, o.code = queue.Deferred, "4"+o.code[1:]
+	}
+	for _, r := range waiting {
+		if r.code == "" {
+			r.outcome = o
+		}
+	}
+	switch {
+	case a.report.Health != shaping.Unknown:
+	case failure.Unreachable:
+		a.report.Health, a.report.Error = shaping.Unreachable, o.summary()
+	default:
+		a.report.Health = shaping.Answered
+	}
+}
+
+// hop returns what the route alone says of the next hop.
+func (a *attempt) hop() seal.Hop {
+	r := a.route
+	return seal.Hop{
+		Unsigned: !r.Signs(), Mailbox: r.ToMailbox(), KeepSeals: r.KeepSeals, StripDKIM: r.StripDKIM,
+		DARAOnlyIfAware: r.DARA == config.DARAAware,
+	}
+}
+
+// split returns the recipients of each copy.
+func (a *attempt) split(hop seal.Hop, recipients []*recipient) [][]*recipient {
+	if len(recipients) == 1 {
+		return [][]*recipient{recipients}
+	}
+	byAddress := make(map[message.Address][]*recipient, len(recipients)) // an address may be queued twice
+	for _, r := range recipients {
+		byAddress[r.address] = append(byAddress[r.address], r)
+	}
+	var groups [][]*recipient
+	for _, members := range a.sealer.Split(a.toSeal(), hop, addresses(recipients)) {
+		group := make([]*recipient, len(members))
+		for i, address := range members {
+			group[i], byAddress[address] = byAddress[address][0], byAddress[address][1:]
+		}
+		groups = append(groups, group)
+	}
+	return groups
+}
+
+func addresses(group []*recipient) []message.Address {
+	list := make([]message.Address, len(group))
+	for i, r := range group {
+		list[i] = r.address
+	}
+	return list
+}
+
+func (a *attempt) sign(ctx context.Context, hop seal.Hop, group []*recipient) (seal.Copy, error) {
+	signed, err := a.sealer.Sign(ctx, a.toSeal(), hop, addresses(group))
+	if err != nil {
+		return signed, message.Faultf(451, "4.3.0", "The message could not be signed").Because(err)
+	}
+	return signed, nil
+}
+
+func (a *attempt) toMaildir(ctx context.Context, recipients []*recipient) {
+	a.report.Health = shaping.Answered
+	for _, group := range a.split(a.hop(), recipients) {
+		signed, err := a.sign(ctx, a.hop(), group)
+		if err != nil {
+			conclude(group, outcomeOf(err))
+			continue
+		}
+		for _, r := range group {
+			r.outcome = outcome{status: queue.Delivered, code: "2.0.0", text: "Delivered to the mailbox", success: bounce.Delivered}
+			if err := a.store(ctx, signed.Header, r.address); err != nil {
+				r.outcome = outcomeOf(err)
+			}
+			r.peer.Remote = "maildir"
+		}
+	}
+}
+
+func (a *attempt) store(ctx context.Context, header message.Header, address message.Address) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	content, _, err := a.content.behind(header)
+	if err != nil {
+		return err
+	}
+	return maildir.Deliver(a.route.Maildir, a.message.Sender, address, content)
+}

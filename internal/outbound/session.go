@@ -1,0 +1,193 @@
+package outbound
+
+import (
+	"context"
+	"slices"
+
+	"relayd/internal/bounce"
+	"relayd/internal/nexthop"
+	"relayd/internal/seal"
+	"relayd/internal/shaping"
+	"relayd/message"
+	"relayd/smtpclient"
+)
+
+// session offers an attempt's recipients to one server, on as many connections
+// as that takes.
+type session struct {
+	*attempt
+	waiting []*recipient // those for whom this server has given no answer
+
+	conn *nexthop.Conn
+	// proven says that the connection has worked before. Servers close those that
+	// have idled or carried much, so losing it is only a reason to dial again.
+	proven bool
+	// lost is why the connection can carry no more, if a transaction found that out.
+	lost *smtpclient.Error
+
+	serci         string // the result for the copies now being sent
+	cosignRefusal error  // why the server is treated as naive from now on
+}
+
+// run returns a failure if recipients are left waiting for want of a connection.
+// It comes to an end: only its first connection to a host can be a reused one,
+// and a new one is replaced only after it has carried a transaction.
+func (s *session) run(ctx context.Context, search *nexthop.Search) *nexthop.Failure {
+	for len(s.waiting) > 0 {
+		conn, failure := search.Next(ctx)
+		if failure != nil {
+			return failure
+		}
+		if s.conn != nil && s.conn.Host != conn.Host {
+			s.cosignRefusal = nil
+		}
+		s.conn, s.proven, s.lost = conn, conn.Reused, nil
+		s.useConnection(ctx)
+	}
+	return nil
+}
+
+func (s *session) useConnection(ctx context.Context) {
+	defer s.conn.Release()
+	for first := true; len(s.waiting) > 0 && (first || !s.conn.Spent()); first = false {
+		if hop, ok := s.learnHop(ctx); ok {
+			s.sendCopies(ctx, hop)
+		}
+	}
+	switch {
+	case s.lost == nil || s.stale(s.lost):
+	case s.lost.Kind == smtpclient.Uncertain:
+		s.deferWaiting(message.Faultf(451, "4.4.2", "The connection was lost during another recipient's copy"), true)
+	default:
+		s.deferWaiting(s.lost, true)
+	}
+}
+
+// sendCopies splits the waiting recipients for the hop, and sends until one
+// comes back or the connection is spent.
+func (s *session) sendCopies(ctx context.Context, hop seal.Hop) {
+	groups := s.split(hop, s.waiting)
+	s.waiting = nil
+	for i, group := range groups {
+		if again := s.send(ctx, hop, group); len(again) > 0 || s.conn.Spent() {
+			s.waiting = append(again, slices.Concat(groups[i+1:]...)...)
+			return
+		}
+	}
+}
+
+// send carries out one transaction, and returns the recipients who are to be
+// offered to this server again.
+func (s *session) send(ctx context.Context, hop seal.Hop, group []*recipient) (again []*recipient) {
+	transaction, err := s.transaction(ctx, hop, group)
+	if err != nil {
+		conclude(group, s.outcomeOf(err))
+		return nil
+	}
+	result := s.conn.Send(ctx, transaction)
+	s.report.Messages++
+	s.noteCosignature(result)
+	for i, o := range result.Outcomes {
+		r := group[i]
+		switch {
+		case o.Err == nil:
+			r.outcome = s.accepted(o.Reply)
+			s.report.Health = shaping.Answered
+		case s.triesAgain(o.Err):
+			again = append(again, r)
+		default:
+			r.outcome = s.refused(o.Err)
+		}
+	}
+	if s.lost != nil {
+		s.conn.Close()
+	}
+	s.proven = s.proven || s.lost == nil && len(again) < len(group)
+	return again
+}
+
+func (s *session) transaction(ctx context.Context, hop seal.Hop, group []*recipient) (*smtpclient.Transaction, error) {
+	signed, err := s.sign(ctx, hop, group)
+	if err != nil {
+		return nil, err
+	}
+	if signed.Cosign == nil && s.requiresSerci() {
+		return nil, serciRequired("the message can take no further seal")
+	}
+	env := s.envelope
+	t := &smtpclient.Transaction{
+		From: s.message.Sender, EightBit: env.EightBit, UTF8: env.UTF8, RequireTLS: s.requiresTLS(),
+		Return: env.Return, EnvelopeID: env.EnvelopeID, Cosign: signed.Cosign,
+	}
+	for _, r := range group {
+		asked := env.Recipients[r.address.Key()]
+		t.Recipients = append(t.Recipients, smtpclient.Recipient{Address: r.address, Notify: asked.Notify, Original: asked.Original})
+	}
+	t.Content, t.Size, err = s.content.behind(signed.Header)
+	return t, err
+}
+
+// triesAgain reports whether an error is no answer yet.
+func (s *session) triesAgain(err *smtpclient.Error) bool {
+	switch {
+	case err.Kind == smtpclient.TooManyRecipients:
+		return true
+	case err.Kind == smtpclient.CosignRefused:
+		s.fallBack(err)
+		return true
+	case err.Kind == smtpclient.Dropped || err.Kind == smtpclient.Uncertain || err.Reply.Code == closing || loggedOut(err):
+		s.lost = err
+	}
+	return s.stale(err)
+}
+
+func (s *session) stale(err *smtpclient.Error) bool {
+	return s.proven && (err.Kind == smtpclient.Dropped || loggedOut(err))
+}
+
+// loggedOut is true of a connection whose login has run out, or that never had one.
+func loggedOut(err *smtpclient.Error) bool {
+	return err.Reply.Code == authRequired && err.Stage == smtpclient.StageMail
+}
+
+func (s *session) outcomeOf(err error) outcome {
+	o := outcomeOf(err)
+	o.peer = s.conn.Peer
+	return o
+}
+
+// refused also notes what the error says of the destination as a whole. A
+// connection that is lost later than at MAIL may be this message's doing.
+func (s *session) refused(err *smtpclient.Error) outcome {
+	o := s.outcomeOf(err)
+	// A second server could deliver a second copy, or take without a co-signature
+	// what the first will take with one.
+	o.elsewhere = err.Kind != smtpclient.Uncertain && (err.Stage != smtpclient.StageCosign || err.Kind == smtpclient.Dropped)
+	switch {
+	case err.Reply.Code == closing || err.Kind == smtpclient.Dropped && err.Stage == smtpclient.StageMail:
+		s.report.Health, s.report.Error = shaping.Throttled, o.summary()
+	default:
+		s.report.Health = shaping.Answered
+	}
+	return o
+}
+
+func (s *session) accepted(reply smtpclient.Reply) outcome {
+	o := accepted(reply)
+	o.peer, o.serci = s.conn.Peer, s.serci
+	// A server with DSN was passed NOTIFY, and reports by itself (RFC 3461 section 5.2).
+	if _, reports := s.conn.Extension("DSN"); !reports && s.route.ToMailbox() {
+		o.success = bounce.Delivered
+	} else if !reports {
+		o.success = bounce.Relayed
+	}
+	return o
+}
+
+// deferWaiting puts off all who wait, whom nothing was sent.
+func (s *session) deferWaiting(err error, elsewhere bool) {
+	o := s.outcomeOf(err)
+	o.elsewhere, o.serci = elsewhere, s.serci
+	conclude(s.waiting, o)
+	s.waiting = nil
+}

@@ -1,0 +1,159 @@
+// Package shaping decides how much each destination is sent, and when. It keeps
+// to the configured limits, sends less to a destination that pushes back, and
+// pauses one that is dead. All its state is behind Shaper.
+package shaping
+
+import (
+	"sync"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+)
+
+// maxDestinations are remembered. One that is forgotten starts afresh.
+const maxDestinations = 50_000
+
+// Limits are a destination's settings.
+type Limits struct {
+	Connections int           // deliveries at once
+	Interval    time.Duration // from one message to the next; zero for no limit
+	// Retry is the retry schedule. The nth pause is no longer than its nth wait.
+	Retry []time.Duration
+}
+
+// Health is what a delivery found out about its destination.
+type Health int
+
+// The findings.
+const (
+	// Unknown is for a delivery that ended before it could tell.
+	Unknown Health = iota
+	// Answered is any verdict on the message or a recipient, a 4xx too.
+	Answered
+	// Throttled is a 421 during a transaction.
+	Throttled
+	// Unreachable means that no connection got as far as a transaction.
+	Unreachable
+)
+
+// Report is how a delivery ended.
+type Report struct {
+	Health   Health
+	Error    string // why it was Throttled or Unreachable
+	Messages int    // transactions, which the rate counts
+}
+
+// Queue is told when a destination can take more.
+type Queue interface {
+	// Recheck has Capacity asked again.
+	Recheck(destination string)
+	// Wake also makes the destination's deferred mail due.
+	Wake(destination string)
+}
+
+// Shaper is safe for concurrent use.
+type Shaper struct {
+	queue Queue
+	now   func() time.Time
+
+	mu           sync.Mutex
+	destinations *simplelru.LRU[string, *state]
+}
+
+// New returns a Shaper that knows no destination yet.
+func New(queue Queue, now func() time.Time) *Shaper {
+	destinations, _ := simplelru.NewLRU[string, *state](maxDestinations, nil) // fails only for a size below 1
+	return &Shaper{queue: queue, now: now, destinations: destinations}
+}
+
+// Capacity returns how many deliveries the destination may have now, those
+// under way included, or else when to ask again.
+func (s *Shaper) Capacity(destination string, limits Limits) (limit int, pausedUntil time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	d, known := s.destinations.Peek(destination)
+	if !known {
+		d = &state{window: firstWindow}
+	}
+	return d.capacity(limits, s.now())
+}
+
+// Turn is one delivery's place at a destination.
+type Turn struct {
+	shaper      *Shaper
+	destination string
+	state       *state
+	limits      Limits
+}
+
+// Begin returns a Turn, which must be ended, or nil if there is no room now.
+func (s *Shaper) Begin(destination string, limits Limits) *Turn {
+	s.mu.Lock()
+	d, known := s.destinations.Get(destination)
+	if !known {
+		d = &state{window: firstWindow}
+		s.destinations.Add(destination, d)
+	}
+	admitted := d.begin(limits, s.now())
+	s.mu.Unlock()
+	if !admitted {
+		return nil
+	}
+	if limits.Interval > 0 {
+		s.queue.Recheck(destination) // so that it learns when the next turn is
+	}
+	return &Turn{s, destination, d, limits}
+}
+
+// End gives the place back. It reports whether the delivery failed only for
+// being one too many at a destination that works, and so should go again
+// without waiting for a retry.
+func (t *Turn) End(report Report) (surplus bool) {
+	s, d := t.shaper, t.state
+	s.mu.Lock()
+	now, revived := s.now(), false
+	d.inFlight--
+	d.charge(report.Messages-1, t.limits, now)
+	switch report.Health {
+	case Answered:
+		revived = d.succeed(t.limits, now)
+	case Throttled, Unreachable:
+		surplus = d.fail(report, t.limits, now)
+	}
+	s.mu.Unlock()
+	if revived {
+		s.queue.Wake(t.destination)
+	}
+	return surplus
+}
+
+// LastError returns why the destination is paused, or being probed, or "".
+func (s *Shaper) LastError(destination string) string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if d, known := s.destinations.Peek(destination); known {
+		return d.lastError
+	}
+	return ""
+}
+
+// Resume ends the destination's pause, or with "" every pause. The next
+// delivery is a probe.
+func (s *Shaper) Resume(destination string) {
+	names := []string{destination}
+	var resumed []string
+	s.mu.Lock()
+	if destination == "" {
+		names = s.destinations.Keys()
+	}
+	for _, name := range names {
+		if d, known := s.destinations.Peek(name); known && d.pauses > 0 {
+			d.pausedUntil = time.Time{}
+			resumed = append(resumed, name)
+		}
+	}
+	s.mu.Unlock()
+	for _, name := range resumed {
+		s.queue.Recheck(name)
+	}
+}

@@ -1,0 +1,101 @@
+package shaping
+
+import "time"
+
+const (
+	// firstWindow is all that a dead destination costs, however much mail waits.
+	firstWindow = 5
+	// growthPause spaces the steps back up for a destination that pushed back.
+	growthPause = 2 * time.Second
+
+	firstPause = 2 * time.Second
+	maxPause   = 10 * time.Minute
+
+	// rateSlack lets a turn that began late be made up for, or the time that the
+	// queue takes to start a delivery would lower a high rate.
+	rateSlack = 10 * time.Millisecond
+)
+
+// state is what is known of one destination.
+type state struct {
+	inFlight int
+	window   int       // deliveries allowed at once, up to the configured limit
+	growAt   time.Time // when the window may next grow; zero if at every success
+	working  bool      // it has answered, and not been paused since
+	nextTurn time.Time // by the rate
+
+	pauses      int // in a row
+	pausedUntil time.Time
+	dead        bool // mail was deferred because it was unreachable
+	lastError   string
+}
+
+func (d *state) capacity(limits Limits, now time.Time) (int, time.Time) {
+	limit := min(d.window, limits.Connections)
+	switch {
+	case now.Before(d.pausedUntil):
+		return 0, d.pausedUntil
+	case limits.Interval == 0:
+		return limit, time.Time{}
+	case now.Before(d.nextTurn):
+		return 0, d.nextTurn
+	}
+	return min(limit, d.inFlight+1), time.Time{}
+}
+
+func (d *state) begin(limits Limits, now time.Time) bool {
+	if limit, _ := d.capacity(limits, now); d.inFlight >= limit {
+		return false
+	}
+	d.inFlight++
+	d.charge(1, limits, now)
+	return true
+}
+
+func (d *state) charge(messages int, limits Limits, now time.Time) {
+	if messages <= 0 || limits.Interval == 0 {
+		return
+	}
+	if now.Sub(d.nextTurn) > rateSlack {
+		d.nextTurn = now
+	}
+	d.nextTurn = d.nextTurn.Add(time.Duration(messages) * limits.Interval)
+}
+
+// succeed reports whether the destination has come back from the dead.
+func (d *state) succeed(limits Limits, now time.Time) (revived bool) {
+	revived = d.dead
+	switch {
+	case revived:
+		d.window, d.growAt = firstWindow, time.Time{}
+	case d.window >= limits.Connections:
+		d.growAt = time.Time{}
+	case d.growAt.IsZero():
+		d.window++
+	case !now.Before(d.growAt):
+		d.window, d.growAt = d.window+1, now.Add(growthPause)
+	}
+	d.working, d.dead, d.pauses, d.pausedUntil, d.lastError = true, false, 0, time.Time{}, ""
+	return revived
+}
+
+// fail first takes the destination to be overloaded, and halves what it is
+// sent. Only when a delivery fails that had it to itself is it paused.
+func (d *state) fail(report Report, limits Limits, now time.Time) (surplus bool) {
+	crowded := d.inFlight > 0
+	d.window, d.growAt = max(1, min(d.window, d.inFlight+1)/2), now.Add(growthPause)
+	if crowded && d.working {
+		return true
+	}
+	d.dead = d.dead || report.Health == Unreachable
+	if !crowded {
+		d.pausedUntil = now.Add(pause(d.pauses, limits.Retry))
+		d.working, d.pauses, d.lastError = false, d.pauses+1, report.Error
+	}
+	return false
+}
+
+// pause doubles with each earlier one.
+func pause(earlier int, retry []time.Duration) time.Duration {
+	return min(firstPause<<min(earlier, 16), maxPause, retry[min(earlier, len(retry)-1)])
+}
