@@ -162,7 +162,7 @@ func (s *scheduler) reconsider(d *destination) (offered bool) {
 // park sets a lane aside until its destination's pause ends. That costs no write.
 func (s *scheduler) park(l *lane) {
 	d, t, inbox := l.destination, l.tenant, s.queue.inbox
-	if s.parked >= maxParked {
+	if s.parked >= s.queue.laneLimit {
 		s.sweepLater(t, d.pausedUntil)
 		s.forget(l)
 		return

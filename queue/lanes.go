@@ -8,11 +8,10 @@ import (
 // The scheduler's memory is bounded by the number of lanes it knows. The rest stay in
 // the Store, and are found by sweeping a tenant's lanes as room is made.
 const (
-	// sharedLanes is divided among the tenants, each of which gets at least minLanes.
-	sharedLanes = 4096
-	minLanes    = 16
-	// maxParked lanes of paused destinations are kept beside those.
-	maxParked = 4096
+	// defaultLaneLimit is divided among the tenants, each of which gets at least
+	// minLanes. As many lanes of paused destinations are kept beside those.
+	defaultLaneLimit = 4096
+	minLanes         = 16
 	// minResweep is the least wait before paused lanes that were forgotten are looked for.
 	minResweep = 10 * time.Second
 )
@@ -51,7 +50,7 @@ func (s *scheduler) tenant(name string) *tenant {
 
 // room returns how many more lanes the tenant may have, given this many shares.
 func (s *scheduler) room(t *tenant, shares int) int {
-	return shares*max(minLanes, sharedLanes/len(s.tenants)) - (t.lanes - t.parked)
+	return shares*max(minLanes, s.queue.laneLimit/len(s.tenants)) - (t.lanes - t.parked)
 }
 
 // hint takes in a lane that the Store reported. Sweeps fill one share, so that a

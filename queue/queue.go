@@ -42,12 +42,13 @@ type Settings struct {
 
 // Queue is safe for concurrent use. Everything but delivery works without Run.
 type Queue struct {
-	store    Store
-	log      *slog.Logger
-	settings atomic.Pointer[Settings]
-	running  atomic.Bool
-	inbox    *inbox
-	wakes    *wakeList
+	store     Store
+	log       *slog.Logger
+	settings  atomic.Pointer[Settings]
+	running   atomic.Bool
+	inbox     *inbox
+	wakes     *wakeList
+	laneLimit int
 }
 
 // New returns a queue on store. A nil log discards.
@@ -55,7 +56,7 @@ func New(store Store, settings Settings, log *slog.Logger) *Queue {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	q := &Queue{store: store, log: log, inbox: newInbox(), wakes: newWakeList()}
+	q := &Queue{store: store, log: log, inbox: newInbox(), wakes: newWakeList(), laneLimit: defaultLaneLimit}
 	q.Reconfigure(settings)
 	return q
 }

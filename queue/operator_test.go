@@ -1,0 +1,136 @@
+package queue_test
+
+import (
+	"errors"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"relayd/queue"
+)
+
+func TestIDsSortByTime(t *testing.T) {
+	simulate(t, queue.Settings{}, func(r *rig) {
+		form, last := regexp.MustCompile(`^[0-9A-Z]{18}$`), ""
+		for wait := time.Microsecond; wait < time.Hour; wait *= 2 {
+			id, twin := queue.NewID(), queue.NewID()
+			if !form.MatchString(id) || id <= last || id == twin {
+				r.Fatalf("%s and %s follow %s", id, twin, last)
+			}
+			last = id
+			time.Sleep(wait)
+		}
+	})
+}
+
+func TestEnqueueRefusesBadInput(t *testing.T) {
+	simulate(t, queue.Settings{}, func(r *rig) {
+		for cause, m := range map[string]*queue.Message{
+			"recipient":          {},
+			"letters and digits": {ID: "a/b", Recipients: make([]queue.Recipient, 1)},
+			"already":            {ID: r.add(queue.Message{}, "a"), Recipients: make([]queue.Recipient, 1)},
+		} {
+			if err := r.Enqueue(r.ctx, m, strings.NewReader("")); err == nil || !strings.Contains(err.Error(), cause) {
+				r.Errorf("got %v, want an error with %q", err, cause)
+			}
+		}
+		r.expectLeft(1)
+	})
+}
+
+func TestListAndChangeInPagesWithoutRun(t *testing.T) {
+	simulate(t, queue.Settings{}, func(r *rig) {
+		var want, got []string
+		for range 501 {
+			want = append(want, r.add(queue.Message{}, "xn--bcher-kva.example"))
+		}
+		r.add(queue.Message{}, "other")
+		filter := queue.Filter{Recipient: "TO@bücher.example"}
+		for cursor, first := "", true; first || cursor != ""; first = false {
+			page, next, err := r.List(r.ctx, filter, cursor, 167)
+			r.ok(err)
+			for _, m := range page {
+				got = append(got, m.ID)
+			}
+			cursor = next
+		}
+		deleted, err := r.Delete(r.ctx, filter)
+		if !slices.Equal(got, want) || deleted != len(want) || err != nil {
+			r.Errorf("listed %d and deleted %d of %d: %v", len(got), deleted, len(want), err)
+		}
+		r.expectLeft(1)
+	})
+}
+
+func TestRetryAndDeleteKeepToTheirDestination(t *testing.T) {
+	simulate(t, queue.Settings{}, func(r *rig) {
+		r.answer = always(queue.Deferred, 0)
+		r.start()
+		id := r.add(queue.Message{Subject: "m"}, "a", "b")
+		r.expect("mm")
+		r.one(r.Retry(r.ctx, queue.Filter{Destination: "a"}))
+		r.expect("mmm")
+		r.one(r.Delete(r.ctx, queue.Filter{Destination: "a"}))
+		if to := r.get(id).Recipients; to[0].State != queue.RecipientDeleted || to[1].State != queue.RecipientPending || to[1].Attempts != 1 {
+			r.Errorf("got %+v", to)
+		}
+	})
+}
+
+func TestHeldMailDoesNotExpire(t *testing.T) {
+	for name, c := range map[string]struct{ hold, release func(*rig) }{
+		"hold": {
+			func(r *rig) { r.one(r.Hold(r.ctx, queue.Filter{}, "why")) },
+			func(r *rig) { r.one(r.Release(r.ctx, queue.Filter{})) },
+		},
+		"paused tenant": {
+			func(r *rig) { r.ok(r.PauseTenant(r.ctx, "t")) },
+			func(r *rig) { r.ok(r.ResumeTenant(r.ctx, "t")) },
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, queue.Settings{Expire: time.Minute, WarnAfter: 30 * time.Second}, func(r *rig) {
+				r.answer = always(queue.Deferred, 0)
+				id := r.add(queue.Message{Tenant: "t", Subject: "m"}, "a")
+				c.hold(r)
+				r.start()
+				r.pass(5 * time.Minute)
+				r.expect("")
+				c.release(r)
+				r.expect("m")
+				if left := time.Until(r.get(id).Expires); left != time.Minute || r.deliveries()[0].Purpose != queue.PurposeAttempt {
+					r.Errorf("%v is left, after %+v", left, r.deliveries()[0].Delivery)
+				}
+			})
+		})
+	}
+}
+
+func TestOperatorsDuringADelivery(t *testing.T) {
+	simulate(t, retryAfter(time.Second), func(r *rig) {
+		r.answer = always(queue.Deferred, time.Second)
+		r.start()
+		var ids []string
+		for _, subject := range []string{"h", "d", "b"} {
+			ids = append(ids, r.add(queue.Message{Subject: subject}, "a"))
+		}
+		r.expect("hdb")
+		r.one(r.Retry(r.ctx, only(ids[0])))
+		r.one(r.Hold(r.ctx, only(ids[0]), "why"))
+		r.one(r.Delete(r.ctx, only(ids[1])))
+		r.one(r.Bounce(r.ctx, only(ids[2]), "by order"))
+		r.expect("hdb")
+		r.pass(time.Minute)
+		r.expect("hdbb")
+		if bounce := r.deliveries()[3]; bounce.Purpose != queue.PurposeBounce || bounce.Recipients[0].Reply != "by order" {
+			r.Errorf("got %+v", bounce.Delivery)
+		}
+		if _, err := r.Get(r.ctx, ids[1]); !errors.Is(err, queue.ErrNotFound) || r.get(ids[0]).Recipients[0].Attempts != 1 {
+			r.Errorf("the deleted message gives %v, and the held one is %+v", err, r.get(ids[0]))
+		}
+		r.one(r.Bounce(r.ctx, queue.Filter{State: queue.StateHeld}, ""))
+		r.expectLeft(0)
+	})
+}
