@@ -90,7 +90,7 @@ func (s *scheduler) admit(l *lane) bool {
 	// A destination leaves a quarter of what it holds for the others, in case it stalls.
 	case d.inFlight >= limit || d.inFlight > 4*(s.limit-s.attempts):
 		d.wait(l)
-	case tier != paceQuick && s.lingering >= s.share(tier):
+	case tier != paceQuick && s.lingering >= s.share(tier) && !s.passesCrowd(l, tier):
 		d.wait(l)
 		if !d.crowded[tier] {
 			d.crowded[tier] = true
@@ -117,6 +117,12 @@ func (s *scheduler) share(tier pace) int {
 		return s.limit - s.limit/2
 	}
 	return s.limit - s.limit/8
+}
+
+// passesCrowd spares a tenant with little in flight, and urgent mail to a new
+// destination, the wait behind others' slow destinations.
+func (s *scheduler) passesCrowd(l *lane, tier pace) bool {
+	return l.tenant.attempts <= s.limit/64 || l.Class == ClassUrgent && tier == paceUnknown
 }
 
 // uncrowd gives a turn to the next destination of each tier whose share has room.

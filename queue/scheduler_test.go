@@ -121,6 +121,9 @@ func TestSlowDestinationsLeaveRoomForOthers(t *testing.T) {
 			r.add(queue.Message{Subject: "s"}, fmt.Sprint("wide", i))
 		}
 		expectQuick("new", 10)
+		r.add(queue.Message{Subject: "q", Tenant: "other"}, "newer")
+		r.add(queue.Message{Subject: "q", Urgent: true}, "newest")
+		expectQuick("new", 17)
 		r.pass(10 * time.Minute)
 		r.expectLeft(0)
 	})

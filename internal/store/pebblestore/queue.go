@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -24,6 +25,8 @@ type queueStore struct {
 	db     *DB
 	disk   diskGauge
 	chunks chunkPool
+	// arrivingBytes is content that is written, but not yet in the totals.
+	arrivingBytes atomic.Int64
 
 	// mu is held from the reading of a record until its change is visible, but
 	// never while waiting for a sync.
@@ -39,6 +42,9 @@ type queueStore struct {
 	total   queue.Counts
 	tenants map[string]queue.Usage
 	damaged int
+	// freed is about the space of the mail that has left since the last compaction. It
+	// starts above zero, since the last process may have left some.
+	freed int64
 
 	watcher   queue.Watcher
 	timersAt  int64 // timers up to this time have been reported
@@ -56,7 +62,7 @@ func openQueue(db *DB) (*queueStore, error) {
 	}
 	s := &queueStore{
 		db: db, disk: diskGauge{reserve: defaultReserve}, floors: floors, arriving: map[string]bool{}, claims: map[claimKey]int64{},
-		tenants: map[string]queue.Usage{}, timerBell: make(chan struct{}, 1),
+		tenants: map[string]queue.Usage{}, timerBell: make(chan struct{}, 1), freed: reclaimSlack + 1,
 	}
 	if err := s.loadTotals(); err != nil {
 		return nil, fmt.Errorf("counting the queue: %w", err)

@@ -15,7 +15,6 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
-	"syscall"
 	"testing"
 	"time"
 
@@ -90,7 +89,7 @@ func relay(b *testing.B, db *DB, goroutines, count int, content []byte) (wall, c
 	ctx, stop := context.WithCancel(b.Context())
 	var running sync.WaitGroup
 	running.Go(func() { _ = q.Run(ctx, s) })
-	started, cpuBefore := time.Now(), cpuTime(b)
+	started, cpuBefore := time.Now(), processTime(b)
 	inParallel(b, goroutines, count, func(int) error {
 		return q.Enqueue(ctx, typicalMessage("live.example"), bytes.NewReader(content))
 	})
@@ -99,15 +98,7 @@ func relay(b *testing.B, db *DB, goroutines, count int, content []byte) (wall, c
 	}
 	stop()
 	running.Wait()
-	return time.Since(started), (cpuTime(b) - cpuBefore) / time.Duration(count)
-}
-
-func cpuTime(b *testing.B) time.Duration {
-	var usage syscall.Rusage
-	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
-		b.Fatal(err)
-	}
-	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+	return time.Since(started), (processTime(b) - cpuBefore) / time.Duration(count)
 }
 
 // resetPeak and reportPeak measure resident memory, on Linux.
@@ -143,7 +134,7 @@ func BenchmarkQueueLarge(b *testing.B) {
 		relay(b, db, 20, 20, content)
 	}
 	reportPeak(b)
-	if _, err := db.queue.reclaim(b.Context(), 0); err != nil {
+	if err := db.queue.reclaim(b.Context()); err != nil {
 		b.Fatal(err)
 	}
 	db.Close() // which waits for files to be deleted

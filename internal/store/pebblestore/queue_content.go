@@ -42,14 +42,9 @@ func (s *queueStore) Insert(ctx context.Context, m *queue.Message, content io.Re
 	if err := s.beginArrival(m.ID); err != nil {
 		return err
 	}
+	m.Size = 0
 	var filed *filing
-	defer func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if delete(s.arriving, m.ID); filed != nil {
-			s.enter(filed, filed.jobs)
-		}
-	}()
+	defer func() { s.endArrival(m, filed) }()
 	if _, exists, err := s.db.get(idKey(queueMessages, m.ID)); err != nil {
 		return err
 	} else if exists {
@@ -89,12 +84,24 @@ func (s *queueStore) beginArrival(id string) error {
 	return nil
 }
 
+// endArrival lets the message be seen, or notes the waste if it was not filed.
+func (s *queueStore) endArrival(m *queue.Message, filed *filing) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.arriving, m.ID)
+	s.arrivingBytes.Add(-m.Size)
+	if filed != nil {
+		s.enter(filed, filed.jobs)
+	} else {
+		s.freed += m.Size
+	}
+}
+
 // writeContent sets m.Size, and leaves the last chunks in tx. If it spilled earlier
 // ones, a loose end went with them, by which a restart would find and remove them.
 func (s *queueStore) writeContent(ctx context.Context, tx *queueTx, m *queue.Message, content io.Reader) (spilled bool, err error) {
 	buffer := s.chunks.get()
 	defer s.chunks.put(buffer)
-	m.Size = 0
 	for number := 0; ; number++ {
 		length, err := fill(buffer[:], content)
 		if err != nil {
@@ -103,6 +110,7 @@ func (s *queueStore) writeContent(ctx context.Context, tx *queueTx, m *queue.Mes
 		if err := errors.Join(ctx.Err(), s.takeRoom(int64(length), m.Sender.IsZero())); err != nil {
 			return spilled, err
 		}
+		s.arrivingBytes.Add(int64(length))
 		if m.Size += int64(length); length > 0 {
 			tx.set(chunkKey(m.ID, number), buffer[:length])
 		}

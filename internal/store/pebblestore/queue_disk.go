@@ -16,10 +16,6 @@ const (
 	defaultReserve = 512 << 20
 	// gaugeLife is how long a reading of the free space is used.
 	gaugeLife = time.Second
-
-	reclaimEvery = 5 * time.Second
-	// reclaimSlack is the waste that is not worth a compaction.
-	reclaimSlack = 1 << 20
 	// messageOverhead is a generous guess at a message's record and keys.
 	messageOverhead = 1 << 10
 )
@@ -97,49 +93,4 @@ func (s *queueStore) takeRoom(size int64, bounce bool) error {
 	}
 	g.free -= 2*size + messageOverhead
 	return nil
-}
-
-// reclaimSpace compacts the queue's keys whenever most of their space is waste.
-// Pebble would get to it only as further writes push it.
-func (s *queueStore) reclaimSpace(ctx context.Context) {
-	tick := time.NewTicker(reclaimEvery)
-	defer tick.Stop()
-	var left uint64 // by the last compaction, and so not worth another
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		}
-		var err error
-		if left, err = s.reclaim(ctx, left); err != nil && ctx.Err() == nil {
-			s.db.log.Warn("the queue's disk space cannot be given back", "error", err)
-		}
-	}
-}
-
-func (s *queueStore) reclaim(ctx context.Context, left uint64) (uint64, error) {
-	s.mu.Lock()
-	live := s.total.Bytes + int64(s.total.Messages())*messageOverhead
-	arriving := len(s.arriving)
-	s.mu.Unlock()
-	start, end := []byte(queuePrefix), prefixEnd([]byte(queuePrefix))
-	used, err := s.db.pebble.EstimateDiskUsage(start, end)
-	// Messages on their way in are not counted yet, and may be large.
-	expected := uint64(2*live) + uint64(arriving)*reclaimSlack + reclaimSlack
-	if err != nil || used <= expected || used == left {
-		return left, err
-	}
-	// A compaction writes what is live before it frees the rest.
-	s.disk.mu.Lock()
-	s.readDisk()
-	free := s.disk.free
-	s.disk.mu.Unlock()
-	if live > free/2 {
-		return left, nil
-	}
-	if err := s.db.pebble.Compact(ctx, start, end, false); err != nil {
-		return left, err
-	}
-	return s.db.pebble.EstimateDiskUsage(start, end)
 }

@@ -189,19 +189,28 @@ func deliverAll(m *queue.Message) bool {
 }
 
 func TestQueueGivesDiskBack(t *testing.T) {
-	db := openMemory(t)
-	used := func() uint64 {
-		size, err := db.pebble.EstimateDiskUsage([]byte("q"), []byte("r"))
-		mustSucceed(t, err)
-		return size
-	}
-	enqueueTo(t, db, "a", noise(2*reclaimSlack))
-	mustSucceed(t, db.pebble.Flush())
-	before := used()
-	mustSucceed(t, db.Queue().Settle(t.Context(), claimAll(t, db, "a")[0], deliverAll))
-	_, err := db.queue.reclaim(t.Context(), 0)
-	if after := used(); before < reclaimSlack || after > 4096 || err != nil {
-		t.Errorf("%d bytes before and %d after: %v", before, after, err)
+	const size = reclaimSlack + chunkSize
+	for name, c := range map[string]struct{ free, staying uint64 }{
+		"when the queue is empty":            {1 << 40, 0},
+		"when the disk is full, at any time": {defaultReserve + 8*size, size},
+	} {
+		fs := gaugedFS{vfs.NewMem(), new(atomic.Uint64)}
+		fs.free.Store(c.free)
+		db := openOn(t, fs)
+		used := func() uint64 {
+			size, err := db.pebble.EstimateDiskUsage([]byte("q"), []byte("r"))
+			mustSucceed(t, err)
+			return size
+		}
+		enqueueTo(t, db, "leaving", noise(size))
+		enqueueTo(t, db, "staying", noise(int(c.staying)))
+		mustSucceed(t, db.queue.compact(t.Context(), true))
+		before := used()
+		mustSucceed(t, db.Queue().Settle(t.Context(), claimAll(t, db, "leaving")[0], deliverAll))
+		err := db.queue.reclaim(t.Context())
+		if after := used(); before < c.staying+size || after > c.staying+16384 || err != nil {
+			t.Errorf("%s: %d bytes before and %d after: %v", name, before, after, err)
+		}
 	}
 }
 

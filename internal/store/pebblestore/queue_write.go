@@ -136,6 +136,7 @@ func (s *queueStore) edit(tx *queueTx, id string, change queue.Change) (jobs []j
 	if m.Done() {
 		tx.unfile(&old, old.jobs)
 		tx.removeContent(m)
+		tx.then(func() { s.freed += m.Size + messageOverhead })
 		return nil, true, nil
 	}
 	current := filingOf(m)
