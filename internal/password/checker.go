@@ -1,0 +1,228 @@
+package password
+
+import (
+	"cmp"
+	"context"
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net/netip"
+	"runtime"
+	"sync"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+)
+
+const (
+	// cacheTime is how long after its last use a right password needs no hash.
+	cacheTime = 5 * time.Minute
+	// knownTime is how long a client counts as known after it logged in.
+	knownTime = 30 * 24 * time.Hour
+	// maxPause is the longest that a known client waits for its turn.
+	maxPause = 5 * time.Second
+)
+
+// The errors of Check. Only ErrWrong says anything about the password.
+var (
+	ErrWrong     = errors.New("wrong login or password")
+	ErrThrottled = errors.New("too many failed logins")
+	ErrBusy      = errors.New("too many passwords are being checked")
+)
+
+// Checker hashes and checks passwords. It is safe for concurrent use.
+//
+// A client is a login at an address. One that has logged in before is known:
+// failures of other logins or from other addresses do not count against it, and
+// strangers cannot take its turn at the processor.
+type Checker struct {
+	cost             Cost
+	secret           []byte
+	strangers, known *gate
+
+	mu                           sync.Mutex
+	clients                      *simplelru.LRU[digest, lastLogin]
+	byAddress, byLogin, byClient throttle
+}
+
+type lastLogin struct {
+	time     time.Time
+	stored   string // the hash that was matched
+	password digest // zero once it has left the cache
+}
+
+// attempt is one call of Check.
+type attempt struct {
+	address, login, client, password digest
+	stored                           string
+	known                            bool
+	counted                          bool // as a failure
+}
+
+// NewChecker returns a Checker whose new hashes have this cost. The zero Cost
+// is OWASP's recommendation: 19 MiB and two passes.
+func NewChecker(cost Cost) *Checker {
+	return &Checker{
+		cost:      cmp.Or(cost, Cost{Memory: 19 << 10, Passes: 2}),
+		secret:    []byte(rand.Text()),
+		strangers: newGate(min(max(runtime.GOMAXPROCS(0)/4, 1), 3)),
+		known:     newGate(1),
+		clients:   newTable[lastLogin](),
+		byAddress: newThrottle(20, 10*time.Second),
+		byLogin:   newThrottle(10, 30*time.Second),
+		byClient:  newThrottle(10, 500*time.Millisecond),
+	}
+}
+
+// Hash returns a password as it is stored, a PHC string.
+func (c *Checker) Hash(ctx context.Context, password string) (string, error) {
+	if err := c.known.enter(ctx); err != nil {
+		return "", err
+	}
+	defer c.known.leave()
+	h := decoy(c.cost)
+	h.key = h.derive(password)
+	return h.String(), nil
+}
+
+// Check returns nil if password matches stored. For a login that does not exist
+// stored is "", and the work and the errors are those of a wrong password.
+func (c *Checker) Check(ctx context.Context, login, password, stored string, from netip.Addr) error {
+	network := networkOf(from)
+	a := &attempt{
+		address: c.digest(network), login: c.digest(login), client: c.digest(network, login),
+		password: c.digest(network, login, password), stored: stored,
+	}
+	if err := c.admit(ctx, a); err != nil || c.cached(a) {
+		return err
+	}
+	turn := c.strangers
+	if a.known {
+		turn = c.known
+	}
+	if err := turn.enter(ctx); err != nil {
+		return err
+	}
+	defer turn.leave()
+	// Those who waited together learn from the first: the throttle may have
+	// closed, or the password be in the cache.
+	if !a.known {
+		if err := c.admit(ctx, a); err != nil {
+			return err
+		}
+	}
+	if c.cached(a) {
+		return nil
+	}
+	return c.compare(a, password)
+}
+
+// admit applies the throttles. They come before the cache, which would otherwise
+// test guesses at no cost. A known client is slowed down, not refused, since an
+// old password on the same machine must not lock the right one out.
+func (c *Checker) admit(ctx context.Context, a *attempt) error {
+	pause, err := c.pause(a)
+	if err != nil || pause == 0 {
+		return err
+	}
+	select {
+	case <-time.After(pause):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (c *Checker) pause(a *attempt) (time.Duration, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := time.Now()
+	last, found := c.clients.Get(a.client)
+	if a.known = found && now.Sub(last.time) < knownTime; !a.known {
+		if c.byAddress.wait(a.address, now) > 0 || c.byLogin.wait(a.login, now) > 0 {
+			return 0, ErrThrottled
+		}
+		return 0, nil
+	}
+	pause := c.byClient.wait(a.client, now)
+	if pause > maxPause {
+		return 0, ErrThrottled
+	}
+	// A guess that the cache rules out counts now, or it could hang up unpunished.
+	if a.counted = last.holdsPassword(a.stored, now) && last.password != a.password; a.counted {
+		c.byClient.count(a.client, now)
+	}
+	return pause, nil
+}
+
+func (l lastLogin) holdsPassword(stored string, now time.Time) bool {
+	return l.stored == stored && now.Sub(l.time) < cacheTime
+}
+
+func (c *Checker) cached(a *attempt) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := time.Now()
+	last, _ := c.clients.Get(a.client)
+	if !last.holdsPassword(a.stored, now) || last.password != a.password {
+		return false
+	}
+	c.clients.Add(a.client, lastLogin{now, a.stored, a.password})
+	return true
+}
+
+func (c *Checker) compare(a *attempt, password string) (err error) {
+	h := decoy(c.cost)
+	if a.stored != "" {
+		if h, err = parseHash(a.stored); err != nil {
+			return err
+		}
+	}
+	right := h.matches(password)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := time.Now()
+	switch {
+	case right:
+		c.clients.Add(a.client, lastLogin{now, a.stored, a.password})
+		return nil
+	case !a.known:
+		c.byAddress.count(a.address, now)
+		c.byLogin.count(a.login, now)
+	case !a.counted:
+		c.byClient.count(a.client, now)
+	}
+	return ErrWrong
+}
+
+// Sweep wipes the cached passwords that have expired.
+func (c *Checker) Sweep() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, client := range c.clients.Keys() { // oldest first, so the order stays
+		last, _ := c.clients.Peek(client)
+		if time.Since(last.time) >= cacheTime {
+			last.password = digest{}
+		}
+		c.clients.Add(client, last)
+	}
+}
+
+func (c *Checker) digest(parts ...string) digest {
+	mac := hmac.New(sha256.New, c.secret)
+	for _, part := range parts {
+		fmt.Fprintf(mac, "%d:%s", len(part), part)
+	}
+	return digest(mac.Sum(nil))
+}
+
+// networkOf takes an IPv6 /64 for one address, since one machine has all of it.
+func networkOf(address netip.Addr) string {
+	if address = address.Unmap(); address.Is6() {
+		return netip.PrefixFrom(address, 64).Masked().String()
+	}
+	return address.String()
+}

@@ -1,0 +1,79 @@
+package tenant
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"relayd/internal/password"
+	"relayd/message"
+)
+
+// Credential says as which tenant a client sends, and by what right.
+type Credential struct {
+	Tenant  string
+	Login   string       // if it gave a password
+	Network netip.Prefix // if it did not
+
+	passwordHash string
+}
+
+// Source returns the parts from which the local token of a flow id is made.
+func (c Credential) Source() []string {
+	if c.Login != "" {
+		return Flow{Tenant: c.Tenant, Kind: "user", Source: c.Login}.parts()
+	}
+	return Flow{Tenant: c.Tenant, Kind: "network", Source: c.Network.String()}.parts()
+}
+
+// Authenticate checks a login. The error is the reply to AUTH (RFC 4954 section
+// 6), and is the same whether or not the login exists.
+func (r *Registry) Authenticate(ctx context.Context, login, secret string, client netip.Addr) (Credential, error) {
+	login = strings.ToLower(login)
+	var c Credential
+	r.mu.RLock()
+	if u := r.index.logins[login]; u != nil {
+		c = Credential{Tenant: u.Tenant, Login: u.Login, passwordHash: u.PasswordHash}
+	}
+	r.mu.RUnlock()
+
+	switch err := r.passwords.Check(ctx, login, secret, c.passwordHash, client); {
+	case errors.Is(err, password.ErrWrong):
+		return Credential{}, message.Faultf(535, "5.7.8", "Wrong login or password")
+	case errors.Is(err, password.ErrThrottled):
+		return Credential{}, message.Faultf(454, "4.7.0", "Too many failed logins; try again in a minute")
+	case err != nil:
+		return Credential{}, message.Faultf(454, "4.7.0", "The password cannot be checked now; try again later").Because(err)
+	}
+	if _, err := r.Check(c); err != nil {
+		return Credential{}, message.Faultf(454, "4.7.0", "%s", message.AsFault(err).Text)
+	}
+	return c, nil
+}
+
+// ByAddress finds the tenant, suspended or not, whose networks hold a client.
+func (r *Registry) ByAddress(client netip.Addr) (Credential, bool) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	n, found := r.index.networkOf(client.Unmap().WithZone(""))
+	return Credential{Tenant: n.tenant, Network: n.Prefix}, found
+}
+
+// Check returns the tenant if the credential still holds. It does no I/O.
+func (r *Registry) Check(c Credential) (Tenant, error) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	t, u := r.index.tenants[c.Tenant], r.index.logins[c.Login]
+	switch {
+	case c.Login != "" && (u == nil || u.Tenant != c.Tenant || u.PasswordHash != c.passwordHash):
+		return Tenant{}, message.Faultf(530, "5.7.0", "The login was removed or its password changed; connect and authenticate again")
+	case t == nil || c.Login == "" && !slices.Contains(t.Networks, c.Network):
+		return Tenant{}, message.Faultf(530, "5.7.0", "Authentication required: %s is no longer a trusted network", c.Network)
+	case t.Suspended:
+		// Temporary, so that the client keeps its mail as we keep the tenant's.
+		return Tenant{}, message.Faultf(450, "4.7.1", "This account is suspended; ask the operator of this relay")
+	}
+	return *t, nil
+}

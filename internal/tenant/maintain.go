@@ -1,0 +1,86 @@
+package tenant
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	// A verified domain is checked this often, and sooner while a record is awaited.
+	checkInterval   = 6 * time.Hour
+	awaitedInterval = 10 * time.Minute
+	parallelChecks  = 8
+)
+
+// Maintain checks the domains that are due, and finishes what a fault cut short.
+// Call it every few minutes; several nodes may do so at once.
+func (r *Registry) Maintain(ctx context.Context) error {
+	r.passwords.Sweep()
+	if err := r.Refresh(ctx); err != nil {
+		return err
+	}
+	var faults []error
+	for _, t := range r.everyTenant() {
+		if !t.Removed {
+			faults = append(faults, r.alignQueue(ctx, t.Name))
+		} else if !t.Cleared {
+			faults = append(faults, r.clear(ctx, t.Name))
+		}
+	}
+	var checks errgroup.Group
+	checks.SetLimit(parallelChecks)
+	for _, d := range r.Domains("") {
+		if d.due(r.now()) && ctx.Err() == nil {
+			checks.Go(func() error { return r.recheck(ctx, d.Name) })
+		}
+	}
+	return errors.Join(append(faults, checks.Wait())...)
+}
+
+func (d Domain) due(now time.Time) bool {
+	interval := checkInterval
+	unanswered := d.Proof.Time.Before(d.Checked)
+	if unanswered || !d.Proof.Found || slices.ContainsFunc(d.Keys, Key.awaited) {
+		interval = awaitedInterval
+	}
+	return d.State == Verified && now.Sub(d.Checked) >= interval
+}
+
+func (r *Registry) recheck(ctx context.Context, domain string) error {
+	before := r.owner(domain)
+	if before == nil || !before.due(r.now()) { // another node has seen to it
+		return nil
+	}
+	s := r.survey(ctx, before.names())
+	after, err := r.amend(ctx, before, func(d *Domain) { d.observe(s) })
+	if err != nil || after == nil {
+		return err
+	}
+	log := r.options.Log.With("tenant", after.Tenant, "domain", domain)
+	switch {
+	case after.State == Lapsed:
+		log.Warn("the domain is no longer verified: its proof has left DNS")
+	case before.MissingSince.IsZero() && !after.MissingSince.IsZero():
+		log.Warn("the domain's proof is missing from DNS", "record", after.challengeName(), "lapses", after.Deadline())
+	}
+	r.logKeys(before.Domain, *after)
+	return nil
+}
+
+// amend edits a claim. If that has changed since DNS was asked about it, the
+// answers may be the older news: they are dropped, and the result is nil.
+func (r *Registry) amend(ctx context.Context, before *claim, edit func(*Domain)) (after *Domain, err error) {
+	err = r.change(ctx, func(x *index) (Records, error) {
+		if after = nil; x.owners[before.Name] != before {
+			return Records{}, nil
+		}
+		after = new(before.copy())
+		edit(after)
+		return Records{Domains: []Domain{*after}}, nil
+	})
+	return after, err
+}

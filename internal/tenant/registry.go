@@ -1,0 +1,175 @@
+// Package tenant knows the customers of a submission relay: who they are, which
+// domains they have proven, and with which keys their mail is signed.
+//
+// A Registry answers the questions of an SMTP session from memory, and refuses
+// with a *message.Fault. Changes go through a Store that several nodes may share.
+package tenant
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"relayd/dnspolicy"
+	"relayd/internal/config"
+	"relayd/internal/keyring"
+	"relayd/internal/password"
+	"relayd/internal/quota"
+	"relayd/queue"
+)
+
+const refreshInterval = time.Second
+
+// Queue is what a Registry needs of the queue.
+type Queue interface {
+	Usage(ctx context.Context, tenant string) (queue.Usage, error)
+	PauseTenant(ctx context.Context, tenant string) error
+	ResumeTenant(ctx context.Context, tenant string) error
+}
+
+// Resolver asks DNS, past any cache of ours.
+type Resolver interface {
+	FreshTXT(ctx context.Context, name string) (dnspolicy.TXTReport, error)
+}
+
+// Options are the parts of a Registry.
+type Options struct {
+	Store    Store
+	Quotas   quota.Store
+	Queue    Queue
+	Resolver Resolver
+	// Config returns the configuration in force.
+	Config     func() *config.Config
+	FlowSecret []byte
+	Accelerate keyring.Accelerator
+
+	// The rest is optional.
+
+	// OnRemove deletes what others keep for a removed tenant. It is called again
+	// until it succeeds, perhaps on several nodes.
+	OnRemove     func(ctx context.Context, tenant string) error
+	Log          *slog.Logger
+	Now          func() time.Time
+	PasswordCost password.Cost
+	// GenerateKey stands in for keyring.Generate.
+	GenerateKey func(kind string) ([]byte, error)
+}
+
+// Registry is safe for concurrent use.
+type Registry struct {
+	options   Options
+	passwords *password.Checker
+	meter     *quota.Meter
+
+	// changing is held from a look at the store until the index has the outcome.
+	// Its holder may read the index without mu.
+	changing sync.Mutex
+	mu       sync.RWMutex
+	index    *index
+}
+
+// Open reads the tenants from the store.
+func Open(ctx context.Context, options Options) (*Registry, error) {
+	if options.Log == nil {
+		options.Log = slog.New(slog.DiscardHandler)
+	}
+	if options.Now == nil {
+		options.Now = time.Now
+	}
+	if options.GenerateKey == nil {
+		options.GenerateKey = keyring.Generate
+	}
+	r := &Registry{
+		options:   options,
+		passwords: password.NewChecker(options.PasswordCost),
+		meter:     quota.NewMeter(options.Quotas, options.Queue, options.Now),
+		index:     newIndex(),
+	}
+	if err := r.Refresh(ctx); err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+// Follow takes up other nodes' changes until ctx ends. While the store is away,
+// the last known state holds. A node with a store of its own need not call it.
+func (r *Registry) Follow(ctx context.Context) {
+	ticker := time.NewTicker(refreshInterval)
+	defer ticker.Stop()
+	for failing := false; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		err := r.Refresh(ctx)
+		if err != nil && !failing && ctx.Err() == nil {
+			r.options.Log.Warn("changes to tenants cannot be read", "error", err)
+		}
+		failing = err != nil
+	}
+}
+
+// Refresh takes up other nodes' changes now.
+func (r *Registry) Refresh(ctx context.Context) error {
+	r.changing.Lock()
+	defer r.changing.Unlock()
+	return r.catchUp(ctx)
+}
+
+func (r *Registry) catchUp(ctx context.Context) error {
+	x := r.index
+	records, generation, err := r.options.Store.Changes(ctx, x.generation)
+	if err == nil && generation < x.generation { // the store was put back to an earlier state
+		x = newIndex()
+		records, generation, err = r.options.Store.Changes(ctx, 0)
+	}
+	if err != nil {
+		return fmt.Errorf("reading the tenants: %w", err)
+	}
+	if generation != r.index.generation {
+		r.publish(x, records, generation)
+	}
+	return nil
+}
+
+// publish adds records to x, and makes that the index. Keys are parsed first, so
+// that no session waits for it.
+func (r *Registry) publish(x *index, records Records, generation uint64) {
+	claims := make([]*claim, len(records.Domains))
+	for i, d := range records.Domains {
+		claims[i] = r.newClaim(d, x.claims[d.Name][d.Tenant])
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	x.add(records.Tenants, records.Users, claims)
+	x.generation, r.index = generation, x
+}
+
+// change saves what decide makes of the newest state. decide runs again if
+// another node was quicker.
+func (r *Registry) change(ctx context.Context, decide func(x *index) (Records, error)) error {
+	r.changing.Lock()
+	defer r.changing.Unlock()
+	for ctx.Err() == nil {
+		if err := r.catchUp(ctx); err != nil {
+			return err
+		}
+		records, err := decide(r.index)
+		if err != nil || len(records.Tenants)+len(records.Users)+len(records.Domains) == 0 {
+			return err
+		}
+		if err = r.options.Store.Save(ctx, r.index.generation, records); err == nil {
+			r.publish(r.index, records, r.index.generation+1)
+			return nil
+		} else if !errors.Is(err, ErrStale) {
+			return fmt.Errorf("saving the tenants: %w", err)
+		}
+	}
+	return ctx.Err()
+}
+
+func (r *Registry) now() time.Time { return r.options.Now().UTC() }

@@ -1,0 +1,112 @@
+package tenant
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"relayd/internal/keyring"
+)
+
+// While a domain's key has not been seen, its mail makes us look for it: this
+// often at most, and for this long.
+const (
+	lookInterval = time.Second
+	lookTimeout  = 2 * time.Second
+)
+
+// claim is a Domain in the index.
+type claim struct {
+	Domain
+	// signers holds the parsed keys of a verified domain that are in DNS.
+	signers keyring.Keys
+	// lookedAt is when mail last made us look for the key, in Unix nanoseconds.
+	lookedAt atomic.Int64
+}
+
+func (r *Registry) newClaim(d Domain, old *claim) *claim {
+	c := &claim{Domain: d.copy()}
+	if old != nil {
+		c.signers = old.signers
+	}
+	c.signers = keyring.Keys{
+		RSA:     r.signer(d, keyring.RSA, c.signers.RSA),
+		Ed25519: r.signer(d, keyring.Ed25519, c.signers.Ed25519),
+	}
+	return c
+}
+
+// signer returns the key of a kind with which the domain signs, if it has one.
+func (r *Registry) signer(d Domain, kind string, parsed keyring.Key) keyring.Key {
+	k := d.key(kind, KeyActive)
+	if d.State != Verified || k == nil || !k.Seen.Found {
+		return keyring.Key{}
+	}
+	if parsed.Selector == k.Selector && parsed.Record == k.Record {
+		return parsed
+	}
+	parsed, err := keyring.ParseKey(kind, k.PrivateKey, k.Selector, r.options.Accelerate)
+	if err != nil {
+		r.options.Log.Error("a stored key is damaged; rotate it", "domain", d.Name, "selector", k.Selector, "error", err)
+	}
+	return parsed
+}
+
+// Keys returns the keys of a verified domain whose RSA key is in DNS. While its
+// Ed25519 key is not, the RSA key stands in for that too, as a co-signature may
+// use either. It does no I/O.
+func (r *Registry) Keys(domain string) (keyring.Keys, bool) {
+	c := r.owner(domain)
+	if c == nil || c.signers.RSA.Signer == nil {
+		return keyring.Keys{}, false
+	}
+	keys := c.signers
+	if keys.Ed25519.Signer == nil {
+		keys.Ed25519 = keys.RSA
+	}
+	return keys, true
+}
+
+// canSign reports whether Keys has the domain, after a look in DNS if it had not.
+func (r *Registry) canSign(ctx context.Context, domain string) bool {
+	if c := r.owner(domain); c != nil && c.signers.RSA.Signer == nil && len(c.Keys) > 0 {
+		last, now := c.lookedAt.Load(), r.now().UnixNano()
+		if time.Duration(now-last).Abs() >= lookInterval && c.lookedAt.CompareAndSwap(last, now) {
+			r.lookForKeys(ctx, c)
+		}
+	}
+	_, found := r.Keys(domain)
+	return found
+}
+
+func (r *Registry) lookForKeys(ctx context.Context, c *claim) {
+	asking, cancel := context.WithTimeout(ctx, lookTimeout)
+	defer cancel()
+	s := r.survey(asking, c.keyNames())
+	if !slices.ContainsFunc(c.Keys, func(k Key) bool { return k.awaited() && k.publishedIn(s.reports[k.name(c.Name)]) }) {
+		return
+	}
+	if after, err := r.amend(ctx, c, func(d *Domain) { d.observeKeys(s) }); err != nil {
+		r.options.Log.Warn("a published key could not be recorded", "domain", c.Name, "error", err)
+	} else if after != nil {
+		r.logKeys(c.Domain, *after)
+	}
+}
+
+// logKeys reports the changes that no command was there to print.
+func (r *Registry) logKeys(before, after Domain) {
+	for _, k := range after.Keys {
+		i := slices.IndexFunc(before.Keys, func(old Key) bool { return old.Selector == k.Selector })
+		old := before.Keys[i]
+		log := r.options.Log.With("tenant", after.Tenant, "record", k.name(after.Name))
+		switch {
+		case k.State == KeyRetired && old.State != KeyRetired:
+			log.Info("a key has retired", "remove_after", k.KeepUntil)
+		case old.awaited() && !k.awaited():
+			log.Info("a key is in DNS, and signs from now on")
+		case k.awaited() && !old.awaited():
+			log.Warn("a key has left DNS, and signs no more")
+		}
+	}
+}
