@@ -1,6 +1,7 @@
 package config
 
 import (
+	"log/slog"
 	"net"
 	"net/netip"
 )
@@ -51,4 +52,9 @@ func (l *Log) check(at place) {
 	at.key("level").oneOf(&l.Level, "debug", "info", "warn", "error")
 	at.key("format").oneOf(&l.Format, "text", "json")
 	at.key("keep_traces").duration(l.KeepTraces)
+}
+
+// SlogLevel returns Level as log/slog has it.
+func (l *Log) SlogLevel() slog.Level {
+	return map[string]slog.Level{"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "error": slog.LevelError}[l.Level]
 }

@@ -44,7 +44,8 @@ func (d Dir) AdminSocket() string { return d.join("admin.sock") }
 // SendmailSocket is where this machine's users hand in mail.
 func (d Dir) SendmailSocket() string { return d.join("sendmail.sock") }
 
-func (d Dir) key(kind string) string { return d.join("keys", kind+".pem") }
+// Key is the PEM key of a kind.
+func (d Dir) Key(kind string) string { return d.join("keys", kind+".pem") }
 
 func (d Dir) secret() string { return d.join("keys", "secret") }
 
@@ -69,8 +70,8 @@ func (d Dir) Complete(hostname string) (made []string, err error) {
 		path    string
 		content func() ([]byte, error)
 	}{
-		{d.key(keyring.RSA), func() ([]byte, error) { return keyring.Generate(keyring.RSA) }},
-		{d.key(keyring.Ed25519), func() ([]byte, error) { return keyring.Generate(keyring.Ed25519) }},
+		{d.Key(keyring.RSA), func() ([]byte, error) { return keyring.Generate(keyring.RSA) }},
+		{d.Key(keyring.Ed25519), func() ([]byte, error) { return keyring.Generate(keyring.Ed25519) }},
 		{d.Certificate(), func() ([]byte, error) { return certificate.SelfSigned(hostname) }},
 		{d.secret(), func() ([]byte, error) { return []byte(rand.Text() + rand.Text() + "\n"), nil }},
 	} {
@@ -96,8 +97,8 @@ func (d Dir) Identity(signing config.Signing) (keyring.Identity, error) {
 		path string
 		into *[]byte
 	}{
-		{cmp.Or(signing.RSAKey, d.key(keyring.RSA)), &id.RSAKey},
-		{cmp.Or(signing.Ed25519Key, d.key(keyring.Ed25519)), &id.Ed25519Key},
+		{cmp.Or(signing.RSAKey, d.Key(keyring.RSA)), &id.RSAKey},
+		{cmp.Or(signing.Ed25519Key, d.Key(keyring.Ed25519)), &id.Ed25519Key},
 		{d.secret(), &id.RootSecret},
 	} {
 		text, err := textfile.Read(file.path, maxKeyFile)

@@ -98,7 +98,7 @@ func (d *Directory) Resolve(recipient message.Address, now time.Time) ([]Target,
 	if d.Accepts(recipient.Domain) || d.forwards[recipient.Domain] {
 		original, err := d.rewriter.Reverse(recipient, now)
 		if err == nil {
-			return []Target{{Address: original, Alias: recipient}}, nil
+			return d.resolveReturn(recipient, original, now)
 		}
 		// Where we forward nothing, the address may be of a server behind us.
 		if !errors.Is(err, srs.ErrNotSRS) && d.forwards[recipient.Domain] {
@@ -109,6 +109,16 @@ func (d *Directory) Resolve(recipient message.Address, now time.Time) ([]Target,
 		return nil, message.Faultf(550, "5.1.1", "<%s>: no such recipient here", recipient)
 	}
 	return []Target{{Address: recipient}}, nil
+}
+
+// resolveReturn follows a return path that may be ours in turn: an alias, or a
+// shorter SRS address from an earlier pass through here.
+func (d *Directory) resolveReturn(recipient, original message.Address, now time.Time) ([]Target, error) {
+	targets, err := d.Resolve(original, now)
+	for i := range targets {
+		targets[i].Alias = recipient
+	}
+	return targets, err
 }
 
 // ForwardingSender returns the envelope sender for a stranger's mail to a

@@ -1,0 +1,94 @@
+// Command relayd is an SMTP relay that stops DKIM replay. This package holds
+// flags and output, and nothing more.
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/config"
+	"relayd/internal/setup"
+)
+
+// systemConfig is where the packages put the configuration.
+const systemConfig = "/etc/relayd/" + setup.FileName
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// A second signal ends the process at once.
+	context.AfterFunc(ctx, stop)
+
+	root := new(app).rootCommand()
+	switch name := filepath.Base(os.Args[0]); name {
+	case "sendmail", "mailq", "newaliases":
+		root.SetArgs(sendmailArguments(name, os.Args[1:]))
+	}
+	err := root.ExecuteContext(ctx)
+	if status, ok := errors.AsType[exitStatus](err); ok {
+		os.Exit(int(status))
+	} else if err != nil {
+		fmt.Fprintln(os.Stderr, "relayd:", err)
+		os.Exit(1)
+	}
+}
+
+// exitStatus ends a command that has already said why.
+type exitStatus int
+
+func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
+
+// app holds what all commands share.
+type app struct {
+	configFlag string
+}
+
+func (a *app) rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "relayd",
+		Short:         "An SMTP relay that stops DKIM replay",
+		Long:          "relayd is an SMTP relay that stops DKIM replay.\nSee it work with `relayd demo`, and set it up with `relayd init --domain DOMAIN`.",
+		SilenceUsage:  true,
+		SilenceErrors: true,
+	}
+	root.PersistentFlags().StringVarP(&a.configFlag, "config", "c", "",
+		"the configuration `FILE` (default: $RELAYD_CONFIG, ./"+setup.FileName+" or "+systemConfig+")")
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
+	})
+	group := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, command := range commands {
+			command.GroupID = title
+		}
+		root.AddCommand(commands...)
+	}
+	group("Set up and run", initCommand(), a.dnsCommand(), a.serveCommand(), a.sendmailCommand())
+	root.AddCommand(versionCommand())
+	return root
+}
+
+// configPath finds the configuration: by flag, by environment, here, or in /etc.
+func (a *app) configPath() string {
+	if path := cmp.Or(a.configFlag, os.Getenv("RELAYD_CONFIG")); path != "" {
+		return path
+	}
+	if !exists(setup.FileName) && exists(systemConfig) {
+		return systemConfig
+	}
+	return setup.FileName
+}
+
+func (a *app) loadConfig() (*config.Config, error) { return config.Load(a.configPath()) }
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
+}

@@ -1,0 +1,71 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/user"
+	"slices"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/datadir"
+	"relayd/internal/sendmail"
+	"relayd/internal/unixsocket"
+)
+
+// sendmailArguments returns the command line of the binary under another name.
+func sendmailArguments(name string, args []string) []string {
+	mode := map[string][]string{"mailq": {"-bp"}, "newaliases": {"-bi"}}[name]
+	return slices.Concat([]string{"sendmail"}, mode, args)
+}
+
+func (a *app) sendmailCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "sendmail [-c FILE] [-t] [-i] [-f SENDER] [RECIPIENT...]",
+		Short: "Send the message on standard input, as sendmail does",
+		Long: "Hands a message to the running relay. Any user may. It takes the flags that cron,\n" +
+			"PHP, git and mail(1) use, and exits with the codes of sysexits.h. The binary\n" +
+			"does the same when it is called sendmail, and lists the queue when called mailq.",
+		DisableFlagParsing:    true,
+		DisableFlagsInUseLine: true,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 && args[0] == "--help" {
+				return cmd.Help()
+			}
+			if status := a.sendmail(cmd, args); status != sendmail.ExitOK {
+				return exitStatus(status)
+			}
+			return nil
+		},
+	}
+}
+
+func (a *app) sendmail(cmd *cobra.Command, args []string) int {
+	command, err := sendmail.Parse(args)
+	if err != nil {
+		return sendmail.Report(cmd.ErrOrStderr(), err)
+	}
+	// The caller may stand in any folder, where a relayd.toml may be anyone's.
+	if a.configFlag = cmp.Or(command.Config, os.Getenv("RELAYD_CONFIG")); a.configFlag == "" && exists(systemConfig) {
+		a.configFlag = systemConfig
+	}
+	cfg, err := a.loadConfig()
+	if err != nil {
+		fmt.Fprintln(cmd.ErrOrStderr(), "sendmail:", err)
+		return sendmail.ExitConfig
+	}
+	env := sendmail.Environment{
+		Stdin: cmd.InOrStdin(), Stdout: cmd.OutOrStdout(), Stderr: cmd.ErrOrStderr(), Login: strconv.Itoa(os.Getuid()),
+		Dial: func(ctx context.Context) (net.Conn, error) {
+			return unixsocket.Dial(ctx, datadir.Dir(cfg.DataDir).SendmailSocket())
+		},
+	}
+	if current, err := user.Current(); err == nil {
+		env.Login, env.FullName = current.Username, current.Name
+	}
+	return command.Run(cmd.Context(), env)
+}

@@ -1,0 +1,173 @@
+package integration
+
+import (
+	"bytes"
+	"log/slog"
+	"os"
+	"regexp"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"relayd/internal/keyring"
+	"relayd/internal/loopback"
+	"relayd/internal/node"
+	"relayd/queue"
+)
+
+// patience is how long a test waits for what must happen. No test depends on speed.
+const patience = time.Minute
+
+var rsaKey = sync.OnceValues(func() ([]byte, error) { return keyring.Generate(keyring.RSA) })
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// world is a test's own Internet.
+type world struct {
+	*loopback.Network
+	t *testing.T
+}
+
+func newWorld(t *testing.T) *world {
+	t.Parallel()
+	w := &world{Network: must(loopback.New(t.TempDir()))(t), t: t}
+	w.RSAKey = must(rsaKey())(t)
+	t.Cleanup(func() { check(t, w.Close()) })
+	return w
+}
+
+// publish adds zone-file lines to DNS.
+func (w *world) publish(zone string) {
+	w.t.Helper()
+	check(w.t, w.DNS.Add(zone))
+}
+
+// replaceTXT leaves a name with these TXT records alone.
+func (w *world) replaceTXT(name string, texts ...string) {
+	w.t.Helper()
+	w.DNS.Remove(name, "TXT")
+	for _, text := range texts {
+		w.publish(name + `. 60 TXT "` + text + `"`)
+	}
+}
+
+// relay is a running relayd.
+type relay struct {
+	*loopback.Instance
+	t   *testing.T
+	log *lockedBuffer
+}
+
+// relay starts an MX for the domain, with Maildirs and a submission port that
+// trusts the test, and publishes its records. The settings are laid over that.
+func (w *world) relay(domain, settings string) *relay {
+	w.t.Helper()
+	r := &relay{t: w.t, log: &lockedBuffer{}}
+	log := slog.New(slog.NewTextHandler(r.log, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	r.Instance = must(w.Add(w.t.Context(), domain, settings, node.Options{Log: log}))(w.t)
+	w.t.Cleanup(func() {
+		if w.t.Failed() {
+			w.t.Logf("log of %s:\n%s", domain, regexp.MustCompile(`(?m)^.* level=DEBUG .*\n`).ReplaceAllString(r.log.String(), ""))
+		}
+	})
+	check(w.t, r.Start(w.t.Context()))
+	return r
+}
+
+func (r *relay) restart() {
+	r.t.Helper()
+	check(r.t, r.Stop())
+	check(r.t, r.Start(r.t.Context()))
+}
+
+// reload is SIGHUP with new settings. It also empties the DNS cache.
+func (r *relay) reload(settings string) {
+	r.t.Helper()
+	check(r.t, r.Reload(r.t.Context(), must(r.Configure(settings))(r.t)))
+}
+
+// mailbox waits for the next message of a local user, and takes it.
+func (r *relay) mailbox(local string) mail {
+	r.t.Helper()
+	var paths []string
+	eventually(r.t, "mail for "+local+"@"+r.Domain, func() bool {
+		paths = must(r.Mailbox(local))(r.t)
+		return len(paths) > 0
+	})
+	text := must(os.ReadFile(paths[0]))(r.t)
+	check(r.t, os.Remove(paths[0]))
+	return mail{t: r.t, text: strings.ReplaceAll(string(text), "\n", "\r\n")}
+}
+
+// queued returns what is in the queue now.
+func (r *relay) queued(filter queue.Filter) []*queue.Message {
+	r.t.Helper()
+	messages, _, err := r.Queue().List(r.t.Context(), filter, "", 0)
+	check(r.t, err)
+	return messages
+}
+
+// awaitQueued waits until the queue has a message in this state.
+func (r *relay) awaitQueued(state queue.State) *queue.Message {
+	r.t.Helper()
+	var found []*queue.Message
+	eventually(r.t, "a "+string(state)+" message", func() bool {
+		found = r.queued(queue.Filter{State: state})
+		return len(found) > 0
+	})
+	return found[0]
+}
+
+func (r *relay) awaitEmptyQueue() {
+	r.t.Helper()
+	eventually(r.t, "an empty queue", func() bool { return len(r.queued(queue.Filter{})) == 0 })
+}
+
+func (r *relay) awaitLog(text string) {
+	r.t.Helper()
+	eventually(r.t, "the log line "+text, func() bool { return strings.Contains(r.log.String(), text) })
+}
+
+func eventually(t *testing.T, what string, happened func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(patience); !happened(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func must[T any](value T, err error) func(*testing.T) T {
+	return func(t *testing.T) T {
+		t.Helper()
+		check(t, err)
+		return value
+	}
+}
+
+type lockedBuffer struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (b *lockedBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *lockedBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
+}

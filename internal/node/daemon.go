@@ -1,0 +1,201 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"reflect"
+	"slices"
+	"sync/atomic"
+
+	"relayd/dnspolicy"
+	"relayd/internal/certificate"
+	"relayd/internal/config"
+	"relayd/internal/inbound"
+	"relayd/internal/outbound"
+	"relayd/internal/seal"
+	"relayd/internal/spool"
+	"relayd/internal/srs"
+	"relayd/internal/verdict"
+	"relayd/internal/version"
+	"relayd/message"
+	"relayd/smtpserver"
+)
+
+// daemon is the part of a Node that moves mail.
+type daemon struct {
+	started     *config.Config // what the listeners and stores were opened with
+	inbound     *inbound.Service
+	outbound    *outbound.Deliverer
+	certificate atomic.Pointer[certificate.Pair]
+	connections *smtpserver.ConnectionLimit
+	ports       []smtpPort
+	adminAddr   string
+	failed      chan error
+}
+
+// Start opens the ports and begins to deliver. After an error, Close the node.
+func (n *Node) Start(ctx context.Context) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	cfg := n.config.Load()
+	n.Log.Info("starting", "version", version.String(), "domain", cfg.Domain, "rsa", n.rsa.Name())
+	n.daemon = &daemon{
+		started: cfg, failed: make(chan error, 1),
+		connections: smtpserver.NewConnectionLimit(cfg.Limits.Connections, cfg.Limits.ConnectionsPerAddress),
+	}
+	if err := n.newInbound(); err != nil {
+		return err
+	}
+	if err := n.apply(ctx, cfg); err != nil {
+		return err
+	}
+	if err := n.openSMTP(cfg); err != nil {
+		return err
+	}
+	n.registerMetrics()
+	if err := n.serveAdmin(cfg); err != nil {
+		return err
+	}
+	// Close goes backwards: no mail comes in, then none goes out, then the stores close.
+	n.background(func(ctx context.Context) error { return n.queue.Run(ctx, n.daemon.outbound) })
+	n.startHousekeeping()
+	n.serveSMTP()
+	n.Log.Info("ready")
+	return nil
+}
+
+func (n *Node) newInbound() error {
+	spoolDir, err := spool.Open(n.dir.Spool())
+	if err != nil {
+		return err
+	}
+	n.daemon.inbound = inbound.New(inbound.Options{
+		Queue: n.queue, Spool: spoolDir, Record: n.traces.Record, Log: n.Log, Registerer: n.registry,
+		SRS: srs.New(n.identity.Secret("srs")), FlowSecret: n.identity.Secret("flow"),
+		Judging: verdict.State{
+			Resolver: n.resolver, Cosignatures: n.stores.cosignatures, ReplayCounts: n.stores.replayCounts,
+			Reputation: n.reputation, Metrics: verdict.NewMetrics(n.registry),
+		},
+		VerifyRecipient: func(ctx context.Context, sender, recipient message.Address, tenant string) error {
+			return n.daemon.outbound.VerifyRecipient(ctx, sender, recipient, tenant)
+		},
+	})
+	return nil
+}
+
+// Reload puts a new configuration in force, or after an error none of it.
+func (n *Node) Reload(ctx context.Context, cfg *config.Config) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if cfg.DataDir != n.daemon.started.DataDir {
+		return fmt.Errorf("data_dir is now %s; that takes a restart", cfg.DataDir)
+	}
+	if err := n.apply(ctx, cfg); err != nil {
+		return err
+	}
+	n.resolver.Flush()
+	if stale := needRestart(n.daemon.started, cfg); len(stale) > 0 {
+		n.Log.Warn("some changes take full effect only after a restart", "settings", stale)
+	}
+	n.Log.Info("reloaded the configuration")
+	return nil
+}
+
+// apply does all that can fail before it changes anything.
+func (n *Node) apply(_ context.Context, cfg *config.Config) error {
+	d := n.daemon
+	identity, err := n.dir.Identity(cfg.Signing)
+	if err != nil {
+		return err
+	}
+	keys, err := identity.Keys(n.rsa.Signer)
+	if err != nil {
+		return err
+	}
+	pair, err := certificate.Load(cmp.Or(cfg.TLS.Certificate, n.dir.Certificate()), cmp.Or(cfg.TLS.Key, n.dir.Certificate()), n.Log)
+	if err != nil {
+		return err
+	}
+	rules, err := d.inbound.Prepare(cfg)
+	if err != nil {
+		return err
+	}
+	if err := n.configureOutbound(cfg, seal.New(cfg, keys)); err != nil {
+		return err
+	}
+	d.inbound.Use(rules)
+	d.certificate.Store(pair)
+	n.queue.Reconfigure(queueSettings(cfg))
+	n.config.Store(cfg)
+	return nil
+}
+
+func (n *Node) configureOutbound(cfg *config.Config, sealer *seal.Sealer) (err error) {
+	d := n.daemon
+	if d.outbound != nil {
+		return d.outbound.Reconfigure(cfg, sealer)
+	}
+	d.outbound, err = outbound.New(cfg, sealer, outbound.Options{
+		Resolver: n.resolver, Queue: n.queue, Inbound: d.inbound, STS: dnspolicy.STSOptions{Store: n.stores.sts},
+		Log: n.Log, Metrics: n.registry, Trace: n.traces.Record,
+		Transcript: func(remote string, sent bool, text string) {
+			if n.transcribes() {
+				n.transcribe(Line{Remote: remote, FromClient: sent, Text: text})
+			}
+		},
+	})
+	if err == nil {
+		n.onClose(d.outbound.Close)
+	}
+	return err
+}
+
+// needRestart names the changed settings that listeners and stores read only once.
+func needRestart(started, cfg *config.Config) []string {
+	fixed := func(c *config.Config) map[string]any {
+		listeners, limits := slices.Clone(c.Listeners), c.Limits
+		for i := range listeners {
+			listeners[i].Trusted = nil
+		}
+		limits.Hops = 0
+		return map[string]any{
+			"listen": listeners, "limits": limits, "hostname": c.Hostname, "dns": c.DNS, "http": c.HTTP, "sendmail": c.Sendmail,
+			"tls.session_tickets": c.TLS.SessionTickets, "log.format": c.Log.Format, "log.keep_traces": c.Log.KeepTraces,
+		}
+	}
+	var changed []string
+	before := fixed(started)
+	for name, value := range fixed(cfg) {
+		if !reflect.DeepEqual(value, before[name]) {
+			changed = append(changed, name)
+		}
+	}
+	slices.Sort(changed)
+	return changed
+}
+
+// Failed gives the error that has stopped a part of a started node.
+func (n *Node) Failed() <-chan error { return n.daemon.failed }
+
+// serve runs a server that its own closer stops.
+func (n *Node) serve(run func() error) (done <-chan struct{}) {
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		if err := run(); err != nil {
+			select {
+			case n.daemon.failed <- err:
+			default:
+			}
+		}
+	}()
+	return ended
+}
+
+// background runs work whose context Close ends, and waits for it then.
+func (n *Node) background(work func(context.Context) error) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := n.serve(func() error { return work(ctx) })
+	n.onClose(func() { cancel(); <-done })
+}

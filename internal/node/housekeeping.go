@@ -1,0 +1,45 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"time"
+)
+
+const pruneInterval = 10 * time.Minute
+
+func (n *Node) startHousekeeping() {
+	n.every(time.Minute, "sampling the queue", n.sampleQueue)
+	n.every(pruneInterval, "pruning the stores", n.prune)
+}
+
+// every runs a chore now, and then after each interval, until Close.
+func (n *Node) every(interval time.Duration, name string, chore func(context.Context) error) {
+	n.background(func(ctx context.Context) error {
+		for {
+			if err := chore(ctx); err != nil && ctx.Err() == nil {
+				n.Log.Warn(name+" failed, and will be tried again", "error", err)
+			}
+			select {
+			case <-time.After(interval):
+			case <-ctx.Done():
+				return nil
+			}
+		}
+	})
+}
+
+func (n *Node) sampleQueue(ctx context.Context) error {
+	totals, err := n.queue.Totals(ctx)
+	if err != nil {
+		return err
+	}
+	return n.traces.SampleQueue(ctx, int64(totals.Messages()))
+}
+
+func (n *Node) prune(ctx context.Context) (err error) {
+	for _, store := range append([]pruner{n.traces, n.reputation}, n.stores.expiring...) {
+		err = errors.Join(err, store.Prune(ctx, time.Now()))
+	}
+	return err
+}

@@ -1,0 +1,131 @@
+package node
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync"
+	"syscall"
+	"time"
+
+	"relayd/internal/config"
+	"relayd/internal/unixsocket"
+	"relayd/smtpserver"
+)
+
+// drainTime is how long a message that is coming in may take once we stop.
+const drainTime = 20 * time.Second
+
+// smtpPort is an open listener, and the server that will serve it.
+type smtpPort struct {
+	listener net.Listener
+	server   *smtpserver.Server
+}
+
+// openSMTP opens every SMTP listener, so that a port in use stops the start
+// before any mail is taken.
+func (n *Node) openSMTP(cfg *config.Config) error {
+	d := n.daemon
+	tlsConfig := &tls.Config{
+		GetCertificate:         func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return d.certificate.Load().Current(), nil },
+		SessionTicketsDisabled: !cfg.TLS.SessionTickets,
+	}
+	loopback := []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128")}
+	for _, l := range cfg.Listeners {
+		listener, err := listenTCP(l.Address)
+		if err != nil {
+			return err
+		}
+		options := n.serverOptions(cfg, d.inbound.Backend(l))
+		options.TLS, options.ImplicitTLS, options.SERCI = tlsConfig, l.ImplicitTLS, true
+		options.Lenient = l.Role == config.RoleSubmission
+		options.Proxies, options.Trusted = l.ProxyFrom.Prefixes(), append(l.Trusted.Prefixes(), loopback...)
+		if err := n.addSMTPPort(listener, options); err != nil {
+			return err
+		}
+		n.Log.Info("listening", "address", listener.Addr().String(), "role", l.Role)
+	}
+	if !cfg.Sendmail.Enabled {
+		return nil
+	}
+	listener, err := unixsocket.Listen(n.dir.SendmailSocket(), 0o666)
+	if err != nil {
+		return err
+	}
+	options := n.serverOptions(cfg, d.inbound.SendmailBackend())
+	options.Lenient = true
+	return n.addSMTPPort(listener, options)
+}
+
+func (n *Node) serverOptions(cfg *config.Config, backend smtpserver.Backend) smtpserver.Options {
+	options := smtpserver.Options{
+		Hostname: cfg.Hostname, Backend: backend, Connections: n.daemon.connections, Logger: n.Log,
+		Limits: smtpserver.Limits{
+			MessageBytes: int64(cfg.Limits.MessageSize), Recipients: cfg.Limits.Recipients, Errors: cfg.Limits.Errors,
+			Idle: time.Duration(cfg.Limits.IdleTime), Total: time.Duration(cfg.Limits.SessionTime),
+		},
+	}
+	options.Transcript = func(peer *smtpserver.Peer, fromClient bool, text string) {
+		if n.transcribes() {
+			n.transcribe(Line{Inbound: true, Remote: peer.Addr.String(), FromClient: fromClient, Text: text})
+		}
+	}
+	return options
+}
+
+func (n *Node) transcribes() bool {
+	return n.Transcript != nil || n.Log.Enabled(context.Background(), slog.LevelDebug)
+}
+
+func (n *Node) transcribe(line Line) {
+	if n.Transcript != nil {
+		n.Transcript(line)
+	}
+	n.Log.Debug("smtp", "inbound", line.Inbound, "remote", line.Remote, "from_client", line.FromClient, "line", line.Text)
+}
+
+func (n *Node) addSMTPPort(listener net.Listener, options smtpserver.Options) error {
+	n.onClose(func() { listener.Close() })
+	server, err := smtpserver.New(options)
+	if err == nil {
+		n.daemon.ports = append(n.daemon.ports, smtpPort{listener, server})
+	}
+	return err
+}
+
+func (n *Node) serveSMTP() {
+	for _, port := range n.daemon.ports {
+		n.serve(func() error { return port.server.Serve(port.listener) })
+	}
+	n.onClose(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), drainTime)
+		defer cancel()
+		var draining sync.WaitGroup
+		for _, port := range n.daemon.ports {
+			draining.Go(func() {
+				if err := port.server.Shutdown(ctx); err != nil {
+					n.Log.Warn("cut off the messages that were still coming in", "address", port.listener.Addr().String())
+				}
+			})
+		}
+		draining.Wait()
+	})
+}
+
+// Addr returns the address of a started node's i-th [[listen]].
+func (n *Node) Addr(i int) string { return n.daemon.ports[i].listener.Addr().String() }
+
+func listenTCP(address string) (net.Listener, error) {
+	listener, err := net.Listen("tcp", address)
+	switch {
+	case errors.Is(err, syscall.EACCES):
+		return nil, fmt.Errorf("%w; a port below 1024 needs root or CAP_NET_BIND_SERVICE, or choose a higher one", err)
+	case errors.Is(err, syscall.EADDRINUSE):
+		return nil, fmt.Errorf("%w; stop the program that has the port, or choose another", err)
+	}
+	return listener, err
+}

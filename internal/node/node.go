@@ -1,0 +1,125 @@
+// Package node is one instance of relayd: the one place that wires the other
+// packages together, and starts, reloads and stops them.
+package node
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"relayd/dnspolicy"
+	"relayd/internal/config"
+	"relayd/internal/datadir"
+	"relayd/internal/fastrsa"
+	"relayd/internal/keyring"
+	"relayd/internal/reputation"
+	"relayd/internal/trace"
+	"relayd/queue"
+)
+
+// Options are what a Node takes from its process.
+type Options struct {
+	Log *slog.Logger
+	// Transcript, if set, sees each line of SMTP that the node's clients and
+	// servers exchange, but for messages and passwords. It is called concurrently.
+	Transcript func(Line)
+}
+
+// Line is one line of an SMTP dialogue.
+type Line struct {
+	Inbound    bool   // this node is the server
+	Remote     string // the other side's address
+	FromClient bool
+	Text       string
+}
+
+// Node is an instance. Once open it answers the admin API in process, which is
+// all that commands need while no daemon runs; Start makes it the daemon.
+type Node struct {
+	Options
+	config   atomic.Pointer[config.Config]
+	dir      datadir.Dir
+	registry *prometheus.Registry
+	rsa      *fastrsa.Engine
+	identity keyring.Identity
+
+	stores     *stores
+	resolver   *dnspolicy.Resolver
+	queue      *queue.Queue
+	traces     *trace.Log
+	reputation *reputation.Ledger
+
+	mu      sync.Mutex // orders Start, Reload and Close
+	daemon  *daemon
+	closers []func() error // in the order of opening
+}
+
+// Open opens an instance's stores, and no port.
+func Open(ctx context.Context, cfg *config.Config, options Options) (*Node, error) {
+	n := &Node{Options: options, dir: datadir.Dir(cfg.DataDir), registry: prometheus.NewRegistry(), rsa: fastrsa.Load()}
+	n.config.Store(cfg)
+	if err := n.open(ctx, cfg); err != nil {
+		return nil, errors.Join(err, n.Close())
+	}
+	return n, nil
+}
+
+func (n *Node) open(ctx context.Context, cfg *config.Config) error {
+	made, err := n.dir.Complete(cfg.Hostname)
+	if err != nil {
+		return err
+	}
+	if len(made) > 0 {
+		n.Log.Warn("made the missing keys; `relayd dns` prints what to publish", "files", made)
+	}
+	if n.stores, err = n.openStores(cfg); err != nil {
+		return err
+	}
+	if n.identity, err = n.dir.Identity(cfg.Signing); err != nil {
+		return err
+	}
+	if n.resolver, err = dnspolicy.New(dnspolicy.Options{Servers: cfg.DNS.Servers, Trusted: cfg.DNS.Trusted}); err != nil {
+		return err
+	}
+	n.queue = queue.New(n.stores.queue, queueSettings(cfg), n.Log)
+	n.traces = trace.New(n.stores.traces, trace.Options{Retention: time.Duration(cfg.Log.KeepTraces), Logger: n.Log, Registerer: n.registry})
+	n.onClose(n.traces.Close)
+	if n.reputation, err = reputation.Open(ctx, n.stores.reputation, reputation.Options{Logger: n.Log, Registerer: n.registry}); err != nil {
+		return err
+	}
+	n.onClose(n.reputation.Close)
+	return nil
+}
+
+func queueSettings(cfg *config.Config) queue.Settings {
+	settings := queue.Settings{Expire: time.Duration(cfg.Delivery.Expire), WarnAfter: time.Duration(cfg.Delivery.DelayWarning)}
+	for _, wait := range cfg.Delivery.Retry {
+		settings.Retry = append(settings.Retry, time.Duration(wait))
+	}
+	return settings
+}
+
+func (n *Node) onClose(stop func()) {
+	n.closers = append(n.closers, func() error { stop(); return nil })
+}
+
+// Close drains the node if it was started: a message in transfer, in or out, may
+// finish. Then it closes the stores.
+func (n *Node) Close() error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	var errs []error
+	for i := len(n.closers) - 1; i >= 0; i-- {
+		errs = append(errs, n.closers[i]())
+	}
+	n.closers = nil
+	return errors.Join(errs...)
+}
+
+// Queue returns the node's queue.
+func (n *Node) Queue() *queue.Queue { return n.queue }

@@ -1,0 +1,47 @@
+package node
+
+import (
+	"context"
+	"time"
+
+	"relayd/dkimreplay"
+	"relayd/dnspolicy"
+	"relayd/internal/config"
+	"relayd/internal/reputation"
+	"relayd/internal/store/pebblestore"
+	"relayd/internal/trace"
+	"relayd/internal/verdict"
+	"relayd/queue"
+)
+
+// stores are all that the node keeps. Nothing else knows where.
+type stores struct {
+	queue        queue.Store
+	cosignatures verdict.UsedCosignatures
+	replayCounts dkimreplay.Store
+	reputation   reputation.Store
+	traces       trace.Store
+	sts          dnspolicy.STSStore
+
+	// expiring are the stores that no service prunes.
+	expiring []pruner
+}
+
+type pruner interface {
+	Prune(ctx context.Context, now time.Time) error
+}
+
+func (n *Node) openStores(cfg *config.Config) (*stores, error) {
+	db, err := pebblestore.Open(n.dir.Store(), pebblestore.Options{Logger: n.Log})
+	if err != nil {
+		return nil, err
+	}
+	n.closers = append(n.closers, db.Close)
+	db.SetMinFreeDisk(int64(cfg.Limits.MinFreeDisk))
+	cosignatures, replayCounts, sts := db.Cosignatures(), db.ReplayCounts(), db.MTASTS()
+	return &stores{
+		queue: db.Queue(), cosignatures: cosignatures, replayCounts: replayCounts,
+		reputation: db.Reputation(), traces: db.Traces(), sts: sts,
+		expiring: []pruner{cosignatures, replayCounts, sts},
+	}, nil
+}
