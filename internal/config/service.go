@@ -30,11 +30,23 @@ type HTTP struct {
 	// Serves /metrics and /healthz to anyone, and the API and the console to
 	// those with a token.
 	Admin string `toml:"admin"`
+	// Takes Wrong-Recipient reports and unsubscriptions from anyone.
+	Public string `toml:"public"`
+	// The https:// URL at which recipients reach `public`. It may have a path.
+	PublicURL string `toml:"public_url"`
+	// Serve `public` with the certificate of [tls], and not as plain HTTP for a proxy.
+	PublicTLS bool `toml:"public_tls"`
 }
 
 func (h *HTTP) check(at place) {
 	if h.Admin != "" {
 		at.key("admin").listenAddress(h.Admin)
+	}
+	if h.Public != "" {
+		at.key("public").listenAddress(h.Public)
+	}
+	if h.PublicURL != "" {
+		at.key("public_url").publicURL(&h.PublicURL)
 	}
 }
 

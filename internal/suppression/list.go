@@ -1,0 +1,107 @@
+// Package suppression keeps, for each tenant, the addresses to which it may no
+// longer send, and learns of them from hard bounces.
+package suppression
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"relayd/message"
+)
+
+// List is every tenant's suppression list. It is safe for concurrent use.
+type List struct {
+	store    Store
+	log      *slog.Logger
+	added    *prometheus.CounterVec
+	refusals prometheus.Counter
+}
+
+// New returns the List that store holds.
+func New(store Store, log *slog.Logger, registerer prometheus.Registerer) *List {
+	factory := promauto.With(registerer)
+	l := &List{
+		store: store, log: log,
+		added: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "relayd_suppression_added_total", Help: "Entries written to tenants' suppression lists, by reason.",
+		}, []string{"reason"}),
+		refusals: factory.NewCounter(prometheus.CounterOpts{
+			Name: "relayd_suppression_refusals_total", Help: "Recipients refused because they are suppressed.",
+		}),
+	}
+	for _, reason := range []Reason{WrongRecipient, Unsubscribe, Bounce, Manual} {
+		l.added.WithLabelValues(string(reason))
+	}
+	return l
+}
+
+// Check returns the answer to RCPT: nil, a 550 that names the reason, or a 451
+// if the store cannot tell. Mail of no tenant is never suppressed.
+func (l *List) Check(ctx context.Context, tenant string, to message.Address) error {
+	if tenant == "" {
+		return nil
+	}
+	entry, found, err := l.Find(ctx, tenant, to)
+	if err != nil {
+		return message.Faultf(451, "4.3.0", "The suppression list cannot be read; try again later").Because(err)
+	}
+	if !found {
+		return nil
+	}
+	l.refusals.Inc()
+	return message.Faultf(550, "5.7.1", "<%s> is on your suppression list since %s (%s): %s",
+		to, entry.Time.UTC().Format(time.DateOnly), entry.Reason, entry.Reason.inWords())
+}
+
+// Find returns the tenant's entry for an address.
+func (l *List) Find(ctx context.Context, tenant string, address message.Address) (Entry, bool, error) {
+	return l.store.Find(ctx, tenant, address.Key())
+}
+
+// Add suppresses an address, durably, and returns the entry that now stands. An
+// earlier entry stays unless the new one says more about the recipient's wish.
+func (l *List) Add(ctx context.Context, entry Entry) (Entry, error) {
+	standing, found, err := l.Find(ctx, entry.Tenant, entry.Address)
+	if err != nil {
+		return Entry{}, fmt.Errorf("reading the suppression list: %w", err)
+	}
+	replaces := !found || entry.Reason.weight() > standing.Reason.weight()
+	if replaces {
+		standing = entry
+		standing.Time = time.Now().UTC().Truncate(time.Second)
+	}
+	// An entry that stays is written too: its own writer may still await the sync.
+	if err := l.store.Put(ctx, standing); err != nil {
+		return Entry{}, fmt.Errorf("writing the suppression list: %w", err)
+	}
+	if replaces {
+		l.added.WithLabelValues(string(entry.Reason)).Inc()
+		l.log.Info("address suppressed", "queue_id", entry.QueueID, "tenant", entry.Tenant, "address", entry.Address, "reason", entry.Reason)
+	}
+	return standing, nil
+}
+
+// Remove lets the tenant send to the address again.
+func (l *List) Remove(ctx context.Context, tenant string, address message.Address) (found bool, err error) {
+	return l.store.Remove(ctx, tenant, address.Key())
+}
+
+// Page returns up to limit entries from a cursor on, and the cursor of the next
+// page. The first page's cursor is "", and so is the one after the last.
+func (l *List) Page(ctx context.Context, tenant, cursor string, limit int) (entries []Entry, next string, err error) {
+	entries, err = l.store.List(ctx, tenant, cursor, limit+1)
+	if err != nil || len(entries) <= limit {
+		return entries, "", err
+	}
+	return entries[:limit], entries[limit-1].Address.Key(), nil
+}
+
+// RemoveTenant forgets a tenant's whole list.
+func (l *List) RemoveTenant(ctx context.Context, tenant string) error {
+	return l.store.RemoveTenant(ctx, tenant)
+}

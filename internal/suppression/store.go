@@ -1,0 +1,67 @@
+package suppression
+
+import (
+	"context"
+	"time"
+
+	"relayd/message"
+)
+
+// Reason says why an address is suppressed. Its values are stored, and shown in JSON.
+type Reason string
+
+// The reasons.
+const (
+	WrongRecipient Reason = "wrong-recipient"
+	Unsubscribe    Reason = "unsubscribe"
+	Bounce         Reason = "bounce"
+	Manual         Reason = "manual"
+)
+
+func (r Reason) inWords() string {
+	switch r {
+	case WrongRecipient:
+		return "its owner reported being the wrong recipient"
+	case Unsubscribe:
+		return "its owner unsubscribed"
+	case Bounce:
+		return "mail to it bounced because the address does not exist"
+	}
+	return "it was added by hand"
+}
+
+// weight puts what the recipient said above the rest, so that whoever clears
+// out old bounces does not clear that too.
+func (r Reason) weight() int {
+	switch r {
+	case WrongRecipient:
+		return 2
+	case Unsubscribe:
+		return 1
+	}
+	return 0
+}
+
+// Entry is one suppressed address. It lasts until someone removes it.
+type Entry struct {
+	Tenant  string          `json:"tenant"`
+	Address message.Address `json:"address"`
+	Reason  Reason          `json:"reason" doc:"wrong-recipient, unsubscribe, bounce or manual."`
+	Time    time.Time       `json:"time"`
+	QueueID string          `json:"queue_id,omitempty" doc:"The message that was reported, or that bounced."`
+	Detail  string          `json:"detail,omitempty" doc:"The reply that bounced it, or the note of whoever added it."`
+}
+
+// Store keeps entries by tenant and key, which is their Address.Key. Every
+// change is durable when it returns.
+type Store interface {
+	// Put adds an entry, or replaces the one with its tenant and key.
+	Put(ctx context.Context, entry Entry) error
+	Find(ctx context.Context, tenant, key string) (entry Entry, found bool, err error)
+	// List returns up to limit entries whose keys follow after, in their byte order.
+	List(ctx context.Context, tenant, after string, limit int) ([]Entry, error)
+	Remove(ctx context.Context, tenant, key string) (found bool, err error)
+	RemoveTenant(ctx context.Context, tenant string) error
+	// Each visits every entry of every tenant, until visit fails.
+	Each(ctx context.Context, visit func(Entry) error) error
+}

@@ -1,0 +1,44 @@
+package webhook
+
+import (
+	"strings"
+	"time"
+
+	"relayd/message"
+)
+
+// maxText is the most that is sent of each text that a peer chose.
+const maxText = 1000
+
+// Event is the body of a call.
+type Event struct {
+	// Type is delivered, deferred, bounced, wrong-recipient or unsubscribe.
+	Type      string    `json:"type"`
+	Timestamp time.Time `json:"timestamp"`
+	Data      Data      `json:"data"`
+}
+
+// Data says which copy of which message an event is about.
+type Data struct {
+	Tenant    string          `json:"tenant"`
+	QueueID   string          `json:"queue_id"`
+	MessageID string          `json:"message_id,omitempty"`
+	Sender    message.Address `json:"sender"`
+	Recipient message.Address `json:"recipient"`
+
+	// For the outcome of a delivery.
+	Remote string `json:"remote,omitempty"`
+	Code   int    `json:"code,omitempty"`
+	Status string `json:"status,omitempty"`
+	Reply  string `json:"reply,omitempty"`
+
+	// Via is how a recipient's report came: "http" or "mail".
+	Via string `json:"via,omitempty"`
+}
+
+func clip(text string) string {
+	if len(text) <= maxText {
+		return text
+	}
+	return strings.ToValidUTF8(text[:maxText], "")
+}
