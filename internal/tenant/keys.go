@@ -2,12 +2,13 @@ package tenant
 
 import (
 	"context"
+	"reflect"
 	"slices"
-	"strings"
 	"time"
 
 	"relayd/dnspolicy"
 	"relayd/internal/keyring"
+	"relayd/internal/signature"
 	"relayd/message"
 )
 
@@ -83,6 +84,8 @@ func (r *Registry) editKeys(ctx context.Context, tenant, domain string, edit fun
 }
 
 func (r *Registry) generateKeys() (keys []Key, err error) {
+	r.generating.Lock()
+	defer r.generating.Unlock()
 	for _, kind := range []string{keyring.RSA, keyring.Ed25519} {
 		text, err := r.options.GenerateKey(kind)
 		if err != nil {
@@ -138,22 +141,16 @@ func (k Key) name(domain string) string { return keyring.Key{Selector: k.Selecto
 
 func (k Key) awaited() bool { return k.State != KeyRetired && !k.Seen.Found }
 
-// publishedIn compares the key alone: other tags are the domain owner's business.
+// publishedIn reads the records as a verifier does, so that neither their layout
+// nor the form of an RSA key matters, and one that rules out our use does not count.
 func (k Key) publishedIn(report dnspolicy.TXTReport) bool {
-	want := publicKey(k.Record)
-	return slices.ContainsFunc(report.Records, func(record string) bool { return publicKey(record) == want })
-}
-
-// publicKey returns the k= and p= tags of a key record (RFC 6376 section 3.6.1).
-func publicKey(record string) [2]string {
-	key := [2]string{keyring.RSA}
-	for tag := range strings.SplitSeq(strings.Join(strings.Fields(record), ""), ";") {
-		switch name, value, _ := strings.Cut(tag, "="); name {
-		case "k":
-			key[0] = value
-		case "p":
-			key[1] = value
+	ours, err := signature.ParseKey(k.Record)
+	return err == nil && slices.ContainsFunc(report.Records, func(record string) bool {
+		published, err := signature.ParseKey(record)
+		if err != nil {
+			return false
 		}
-	}
-	return key
+		published.NoSubdomains = false
+		return reflect.DeepEqual(published, ours)
+	})
 }

@@ -63,6 +63,8 @@ type Registry struct {
 	options   Options
 	passwords *password.Checker
 	meter     *quota.Meter
+	// generating keeps tenants who ask for keys to one processor.
+	generating sync.Mutex
 
 	// changing is held from a look at the store until the index has the outcome.
 	// Its holder may read the index without mu.

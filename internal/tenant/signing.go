@@ -68,19 +68,25 @@ func (r *Registry) Keys(domain string) (keyring.Keys, bool) {
 	return keys, true
 }
 
-// canSign reports whether Keys has the domain, after a look in DNS if it had not.
-func (r *Registry) canSign(ctx context.Context, domain string) bool {
-	if c := r.owner(domain); c != nil && c.signers.RSA.Signer == nil && len(c.Keys) > 0 {
-		last, now := c.lookedAt.Load(), r.now().UnixNano()
-		if time.Duration(now-last).Abs() >= lookInterval && c.lookedAt.CompareAndSwap(last, now) {
-			r.lookForKeys(ctx, c)
-		}
+// SealAs returns the domain as which mail from a verified domain is signed: itself
+// if it has Keys, and else the instance's. It does no I/O.
+func (r *Registry) SealAs(domain string) string {
+	if _, found := r.Keys(domain); found {
+		return domain
 	}
-	_, found := r.Keys(domain)
-	return found
+	return r.options.Config().Domain
 }
 
-func (r *Registry) lookForKeys(ctx context.Context, c *claim) {
+// lookForKeys asks DNS about a domain that cannot sign yet, unless that was just done.
+func (r *Registry) lookForKeys(ctx context.Context, domain string) {
+	c := r.owner(domain)
+	if c == nil || c.signers.RSA.Signer != nil || len(c.Keys) == 0 {
+		return
+	}
+	last, now := c.lookedAt.Load(), r.now().UnixNano()
+	if time.Duration(now-last).Abs() < lookInterval || !c.lookedAt.CompareAndSwap(last, now) {
+		return
+	}
 	asking, cancel := context.WithTimeout(ctx, lookTimeout)
 	defer cancel()
 	s := r.survey(asking, c.keyNames())

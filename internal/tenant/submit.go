@@ -74,10 +74,8 @@ func (r *Registry) CheckMessage(ctx context.Context, c Credential, sender messag
 	if domain == "" {
 		return Author{}, message.Faultf(550, "5.7.1", "The message has no From field")
 	}
-	if r.canSign(ctx, domain) {
-		return Author{Domain: domain, SealAs: domain}, nil
-	}
-	return Author{Domain: domain, SealAs: r.options.Config().Domain}, nil
+	r.lookForKeys(ctx, domain)
+	return Author{Domain: domain, SealAs: r.SealAs(domain)}, nil
 }
 
 // Accept calls enqueue if the credential still holds and the message is within

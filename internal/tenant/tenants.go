@@ -78,14 +78,16 @@ func notInName(r rune) bool {
 
 // SetTenant changes a tenant's settings; edit may be called more than once. With
 // newSecret, or a new webhook URL, the webhook gets a new secret.
-func (r *Registry) SetTenant(ctx context.Context, name string, newSecret bool, edit func(*Settings)) (t Tenant, err error) {
+func (r *Registry) SetTenant(ctx context.Context, name string, newSecret bool, edit func(*Settings) error) (t Tenant, err error) {
 	err = r.change(ctx, func(x *index) (_ Records, err error) {
 		if t, err = x.tenant(name); err != nil {
 			return Records{}, err
 		}
 		settings := t.Settings
 		settings.Networks = slices.Clone(settings.Networks)
-		edit(&settings)
+		if err := edit(&settings); err != nil {
+			return Records{}, err
+		}
 		if newSecret {
 			t.WebhookURL = ""
 		}
