@@ -3,7 +3,9 @@ package api
 import (
 	"context"
 	"iter"
+	"math"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -53,6 +55,29 @@ func PageOf[T any](all []T, paging Paging, key func(T) string) Page[T] {
 	return NewPage(items, "")
 }
 
+// BadCursor is the refusal of a cursor that cannot be read.
+func BadCursor() error { return Invalid("the cursor is not one that an earlier answer gave") }
+
+// Offset reads the cursor of a ranking, whose items have no lasting order to resume by.
+func (p Paging) Offset() (int, error) {
+	if p.Cursor == "" {
+		return 0, nil
+	}
+	offset, err := strconv.ParseUint(p.Cursor, 10, 30)
+	if err != nil {
+		return 0, BadCursor()
+	}
+	return int(offset), nil
+}
+
+// PageAt returns the items at an offset in a ranking of total items.
+func PageAt[T any](items []T, offset, total int) Page[T] {
+	if end := offset + len(items); end < total {
+		return NewPage(items, strconv.Itoa(end))
+	}
+	return NewPage(items, "")
+}
+
 // pagedRequest points to a request that embeds Paging.
 type pagedRequest[R any] interface {
 	*R
@@ -60,12 +85,17 @@ type pagedRequest[R any] interface {
 }
 
 // All yields the items of every page of a list. An error is the last thing it yields.
+// The request's Limit, if it has one, limits the items in all.
 func All[T any, R Request[Page[T]], P pagedRequest[R]](ctx context.Context, client Client, first R) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		request := first
 		paging := P(&request).paging()
-		paging.Limit = MaxLimit
-		for {
+		left := paging.Limit
+		if left <= 0 {
+			left = math.MaxInt
+		}
+		for left > 0 {
+			paging.Limit = min(left, MaxLimit)
 			page, err := Call[Page[T]](ctx, client, request)
 			if err != nil {
 				var none T
@@ -77,6 +107,7 @@ func All[T any, R Request[Page[T]], P pagedRequest[R]](ctx context.Context, clie
 					return
 				}
 			}
+			left -= len(page.Items)
 			if paging.Cursor = page.Next; page.Next == "" {
 				return
 			}

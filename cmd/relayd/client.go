@@ -1,0 +1,101 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"net"
+	"net/http"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/api"
+	"relayd/internal/config"
+	"relayd/internal/datadir"
+	"relayd/internal/node"
+	"relayd/internal/store/pebblestore"
+	"relayd/internal/unixsocket"
+)
+
+// daemonPatience outlasts a daemon that has the store open but no socket, as it
+// has while it starts or drains.
+const daemonPatience = 30 * time.Second
+
+// call runs one operation of the admin API.
+func call[Response any](a *app, cmd *cobra.Command, request api.Request[Response]) (response Response, err error) {
+	err = a.withAPI(cmd, func(client api.Client) error {
+		response, err = api.Call(cmd.Context(), client, request)
+		return err
+	})
+	return response, err
+}
+
+// withAPI gives use a client of the daemon or, if none runs, of a node that is
+// opened for the purpose. That keeps a daemon from starting, and may run as
+// another user: ask questions and open files before, not in, use.
+func (a *app) withAPI(cmd *cobra.Command, use func(api.Client) error) error {
+	cfg, err := a.loadConfig()
+	if err != nil {
+		return err
+	}
+	ctx, socket := cmd.Context(), datadir.Dir(cfg.DataDir).AdminSocket()
+	for deadline := time.Now().Add(daemonPatience); ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
+		switch probe, err := unixsocket.Dial(ctx, socket); {
+		case err == nil:
+			probe.Close()
+			return useOver(func(ctx context.Context) (net.Conn, error) { return unixsocket.Dial(ctx, socket) }, use)
+		case errors.Is(err, fs.ErrPermission):
+			return fmt.Errorf("%s is open to its owner alone; run this as that user or as root", socket)
+		case !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, syscall.ECONNREFUSED):
+			return err
+		}
+		err := asOwnerOf(cfg.DataDir, func() error { return useOwnNode(cmd, cfg, use) })
+		if !errors.Is(err, pebblestore.ErrLocked) {
+			return err
+		} else if time.Now().After(deadline) {
+			return fmt.Errorf("nothing answers at %s: %w", socket, err)
+		}
+	}
+	return ctx.Err()
+}
+
+func useOver(dial api.Dial, use func(api.Client) error) error {
+	transport := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx) }}
+	defer transport.CloseIdleConnections()
+	return use(api.NewClient("http://relayd", transport))
+}
+
+func useOwnNode(cmd *cobra.Command, cfg *config.Config, use func(api.Client) error) error {
+	n, err := node.Open(cmd.Context(), cfg, node.Options{Log: newLogger(cmd.ErrOrStderr(), "text", slog.LevelWarn)})
+	if err != nil {
+		return err
+	}
+	served, ok := any(n).(interface{ AdminHandler() http.Handler })
+	if !ok {
+		return errors.Join(errors.New("this build's node serves no admin API"), n.Close())
+	}
+	dial, stop := api.ServeInProcess(served.AdminHandler())
+	err = useOver(dial, use)
+	stop()
+	return errors.Join(err, n.Close())
+}
+
+// download copies the stream that an operation answers with.
+func (a *app) download(cmd *cobra.Command, request api.Request[api.Stream], out io.Writer) error {
+	return a.withAPI(cmd, func(client api.Client) error {
+		stream, err := api.Call(cmd.Context(), client, request)
+		if err != nil {
+			return err
+		}
+		defer stream.Close()
+		if _, err = io.Copy(out, stream); errors.Is(err, io.ErrUnexpectedEOF) {
+			return errors.New("relayd's answer broke off; its log has the cause")
+		}
+		return err
+	})
+}

@@ -1,0 +1,108 @@
+package main
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/internal/config"
+	"relayd/internal/reputation"
+)
+
+// flowCommand holds the commands of flow rules, and any others that it is given.
+func (a *app) flowCommand(others ...*cobra.Command) *cobra.Command {
+	cmd := commandGroup("flow", "Block or throttle one flow of a relay, while its others pass",
+		a.flowBlockCommand(), a.flowThrottleCommand(), a.flowAllowCommand(), a.flowListCommand())
+	cmd.Long = cmd.Short + ".\nA flow is ID@DOMAIN, as `relayd reputation` and `relayd trace` show it.\nPut -- before one that starts with a dash."
+	cmd.AddCommand(others...)
+	return cmd
+}
+
+func (a *app) flowBlockCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "block FLOW",
+		Short: "Refuse a flow's mail",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.setFlowRule(cmd, admin.SetFlowRule{Flow: args[0], Action: reputation.Block})
+		},
+	}
+}
+
+func (a *app) flowThrottleCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "throttle FLOW MESSAGES/PERIOD",
+		Short:   "Put off a flow's mail beyond a rate",
+		Example: "  relayd flow throttle Zm9v.YmFy@relay.example 100/1h",
+		Args:    cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			count, length, _ := strings.Cut(args[1], "/")
+			if len(length) == 1 { // "100/h"
+				length = "1" + length
+			}
+			var period durationFlag
+			messages, err := strconv.Atoi(count)
+			if err != nil || period.Set(length) != nil {
+				return fmt.Errorf("%q is not a rate; write it as 100/1h", args[1])
+			}
+			seconds := int64(time.Duration(period.Duration) / time.Second)
+			return a.setFlowRule(cmd, admin.SetFlowRule{Flow: args[0], Action: reputation.Throttle, Messages: messages, PeriodSeconds: seconds})
+		},
+	}
+}
+
+func (a *app) setFlowRule(cmd *cobra.Command, request admin.SetFlowRule) error {
+	rule, err := call(a, cmd, request)
+	if err == nil {
+		fmt.Fprintf(cmd.OutOrStdout(), "%s is %s.\n", rule.Flow, describeRule(rule))
+	}
+	return err
+}
+
+func describeRule(rule reputation.Rule) string {
+	if rule.Action != reputation.Throttle {
+		return "blocked"
+	}
+	return fmt.Sprintf("throttled to %d/%s", rule.Messages, config.Duration(time.Duration(rule.PeriodSeconds)*time.Second))
+}
+
+func (a *app) flowAllowCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "allow FLOW",
+		Short: "End a block or a throttle",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			_, err := call(a, cmd, admin.RemoveFlowRule{Flow: args[0]})
+			if err == nil {
+				fmt.Fprintf(cmd.OutOrStdout(), "%s passes again.\n", args[0])
+			}
+			return err
+		},
+	}
+}
+
+func (a *app) flowListCommand() *cobra.Command {
+	var asJSON bool
+	rules := listing[reputation.Rule]{
+		columns: []string{"FLOW", "RULE", "SINCE"},
+		row:     func(r reputation.Rule) []string { return []string{r.Flow, describeRule(r), formatTime(r.Created)} },
+		empty:   "No flow is blocked or throttled.",
+	}
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List the blocked and throttled flows",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.withAPI(cmd, func(client api.Client) error {
+				return rules.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListFlowRules{}))
+			})
+		},
+	}
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}

@@ -1,0 +1,218 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+	"iter"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+)
+
+// tableBlock rows are aligned together, so that a long list needs little memory.
+const tableBlock = 1000
+
+// jsonFlag gives the command --json.
+func jsonFlag(cmd *cobra.Command, asJSON *bool) {
+	cmd.Flags().BoolVar(asJSON, "json", false, "print JSON")
+}
+
+// listing says how a list is shown.
+type listing[T any] struct {
+	columns []string
+	row     func(T) []string
+	empty   string // said in place of a table without rows
+}
+
+// print writes the items as they come: as a table, or as one JSON array.
+func (l listing[T]) print(out io.Writer, asJSON bool, items iter.Seq2[T, error]) error {
+	if asJSON {
+		return printJSONArray(out, items)
+	}
+	table, rows := newTable(out), 0
+	for item, err := range items {
+		if err != nil {
+			return err
+		}
+		if rows++; rows == 1 {
+			table.row(l.columns...)
+		}
+		if table.row(l.row(item)...); rows%tableBlock == 0 {
+			if err := table.flush(); err != nil {
+				return err
+			}
+		}
+	}
+	if rows == 0 {
+		table.row(l.empty)
+	}
+	return table.flush()
+}
+
+// table aligns cells, and makes them safe for a terminal.
+type table struct {
+	cells *tabwriter.Writer
+	out   *bufio.Writer
+}
+
+func newTable(out io.Writer) table {
+	buffered := bufio.NewWriter(out)
+	return table{tabwriter.NewWriter(buffered, 0, 0, 2, ' ', 0), buffered}
+}
+
+func (t table) row(cells ...string) {
+	safe := make([]string, len(cells))
+	for i, cell := range cells {
+		safe[i] = printable(cell)
+	}
+	fmt.Fprintln(t.cells, strings.Join(safe, "\t"))
+}
+
+// facts adds a row for each pair of a label and a value, unless the value is empty.
+func (t table) facts(pairs ...string) {
+	for pair := range slices.Chunk(pairs, 2) {
+		if pair[1] != "" {
+			t.row(pair[0]+":", pair[1])
+		}
+	}
+}
+
+func (t table) flush() error {
+	if err := t.cells.Flush(); err != nil {
+		return err
+	}
+	return t.out.Flush()
+}
+
+func printJSON(out io.Writer, value any) error {
+	text, err := json.MarshalIndent(value, "", "  ")
+	if err == nil {
+		_, err = fmt.Fprintln(out, printableJSON(text))
+	}
+	return err
+}
+
+// printJSONArray leaves the array open after an error, so that no part passes for the whole.
+func printJSONArray[T any](out io.Writer, items iter.Seq2[T, error]) error {
+	buffered, before, end := bufio.NewWriter(out), "[\n", "[]\n"
+	for item, err := range items {
+		if err != nil {
+			return err
+		}
+		text, err := json.Marshal(item)
+		if err != nil {
+			return err
+		}
+		if _, err := buffered.WriteString(before + printableJSON(text)); err != nil {
+			return err
+		}
+		before, end = ",\n", "\n]\n"
+	}
+	fmt.Fprint(buffered, end)
+	return buffered.Flush()
+}
+
+// steers reports whether a terminal would obey r rather than show it.
+func steers(r rune) bool {
+	return unicode.IsControl(r) || r >= utf8.RuneSelf && unicode.In(r, unicode.Bidi_Control, unicode.Zl, unicode.Zp)
+}
+
+// printable returns a stranger's text as one line that cannot steer a terminal.
+func printable(text string) string {
+	return escapeSteering(strings.ToValidUTF8(text, "\uFFFD"), func(r rune) string {
+		if r == '\t' {
+			return " "
+		}
+		return strings.Trim(strconv.QuoteRuneToASCII(r), "'")
+	})
+}
+
+// printableJSON escapes what JSON allows in strings and terminals obey.
+func printableJSON(text []byte) string {
+	return escapeSteering(string(text), func(r rune) string {
+		if r == '\n' { // between values, since in a string it is escaped already
+			return "\n"
+		}
+		return fmt.Sprintf(`\u%04x`, r)
+	})
+}
+
+func escapeSteering(text string, escape func(rune) string) string {
+	if !strings.ContainsFunc(text, steers) {
+		return text
+	}
+	var safe strings.Builder
+	for _, r := range text {
+		if steers(r) {
+			safe.WriteString(escape(r))
+		} else {
+			safe.WriteRune(r)
+		}
+	}
+	return safe.String()
+}
+
+// clip shortens a cell to at most width characters.
+func clip(text string, width int) string {
+	if utf8.RuneCountInString(text) <= width {
+		return text
+	}
+	return string([]rune(text)[:width-len("...")]) + "..."
+}
+
+// formatTime writes a moment in the local zone, and the zero time as "-".
+func formatTime(t time.Time) string {
+	if t.IsZero() {
+		return "-"
+	}
+	return t.Local().Format(time.DateTime + " MST")
+}
+
+// formatFromNow writes "5m00s ago" or "in 5m00s", and the zero time as "-".
+func formatFromNow(t time.Time) string {
+	if t.IsZero() {
+		return "-"
+	} else if wait := time.Until(t); wait > 0 {
+		return "in " + formatAge(wait)
+	}
+	return formatAge(time.Since(t)) + " ago"
+}
+
+// formatAge writes a length of time in its two largest units.
+func formatAge(d time.Duration) string {
+	switch s := int64(max(d, 0) / time.Second); {
+	case s < 60:
+		return fmt.Sprintf("%ds", s)
+	case s < 3600:
+		return fmt.Sprintf("%dm%02ds", s/60, s%60)
+	case s < 86400:
+		return fmt.Sprintf("%dh%02dm", s/3600, s%3600/60)
+	default:
+		return fmt.Sprintf("%dd%02dh", s/86400, s%86400/3600)
+	}
+}
+
+// formatSize counts in units of 1,024, as the settings do.
+func formatSize(bytes int64) string {
+	size, units := float64(bytes), []string{"B", "kB", "MB", "GB", "TB"}
+	for size >= 1024 && len(units) > 1 {
+		size, units = size/1024, units[1:]
+	}
+	return strings.TrimSuffix(strconv.FormatFloat(size, 'f', 1, 64), ".0") + units[0]
+}
+
+// plural writes "1 message" or "2 messages".
+func plural(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return strconv.Itoa(n) + " " + noun
+}

@@ -1,0 +1,135 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/message"
+	"relayd/queue"
+)
+
+func (a *app) queueCommand() *cobra.Command {
+	cmd := commandGroup("queue", "See and change the mail that waits, and the quarantine",
+		a.queueListCommand(), a.queueSummaryCommand(), a.queueShowCommand())
+	for _, action := range queueActions() {
+		cmd.AddCommand(a.queueActionCommand(action))
+	}
+	return cmd
+}
+
+// filterFlags are the flags that select messages.
+type filterFlags struct {
+	given        admin.QueueFilter
+	older, newer durationFlag
+}
+
+func (f *filterFlags) register(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.Var(nonEmpty{(*string)(&f.given.State)}, "state", "only mail in this `STATE`: queued, deferred, held or quarantined")
+	flags.Var(nonEmpty{&f.given.Tenant}, "tenant", "only this `TENANT`'s mail")
+	flags.Var(nonEmpty{&f.given.Sender}, "sender", "only mail from this `ADDRESS` or domain; <> is bounces")
+	flags.Var(nonEmpty{&f.given.Recipient}, "recipient", "only mail to this `ADDRESS` or domain")
+	flags.Var(nonEmpty{&f.given.Destination}, "destination", "only mail for this `DESTINATION`, as the summary names it")
+	flags.Var(&f.older, "older-than", "only mail that has waited longer than this, such as 2h")
+	flags.Var(&f.newer, "newer-than", "only mail that has waited less than this")
+}
+
+func (f *filterFlags) filter(cmd *cobra.Command) admin.QueueFilter {
+	filter := f.given
+	if cmd.Flags().Changed("older-than") {
+		filter.ReceivedBefore = time.Now().Add(-time.Duration(f.older.Duration))
+	}
+	if cmd.Flags().Changed("newer-than") {
+		filter.ReceivedAfter = time.Now().Add(-time.Duration(f.newer.Duration))
+	}
+	return filter
+}
+
+func (a *app) queueListCommand() *cobra.Command {
+	var flags filterFlags
+	var request admin.ListQueue
+	var asJSON bool
+	messages := listing[admin.QueuedMessage]{
+		columns: []string{"ID", "STATE", "AGE", "SIZE", "SENDER", "RECIPIENT", "REASON"},
+		row:     messageRow,
+		empty:   "The queue is empty.",
+	}
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List messages, oldest first",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if request.QueueFilter = flags.filter(cmd); request.QueueFilter != (admin.QueueFilter{}) {
+				messages.empty = "No message matches."
+			}
+			return a.withAPI(cmd, func(client api.Client) error {
+				return messages.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, request))
+			})
+		},
+	}
+	flags.register(cmd)
+	cmd.Flags().IntVar(&request.Limit, "limit", 0, "list at most `N` messages")
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func messageRow(m admin.QueuedMessage) []string {
+	var waiting []message.Address
+	reason := m.HoldReason
+	for _, recipient := range m.Recipients {
+		if !recipient.Done() {
+			waiting, reason = append(waiting, recipient.Address), cmp.Or(reason, recipient.Reply)
+		}
+	}
+	return []string{
+		m.ID, string(m.State), formatAge(time.Since(m.Received)), formatSize(m.Size),
+		clip(formatSender(m.Sender), 40), formatAddresses(waiting, 1), clip(reason, 80),
+	}
+}
+
+func formatSender(sender message.Address) string { return cmp.Or(sender.String(), "<>") }
+
+// formatAddresses names the first few, and counts the rest.
+func formatAddresses(addresses []message.Address, few int) (text string) {
+	for i, address := range addresses {
+		if i == few {
+			return fmt.Sprintf("%s +%d", text, len(addresses)-few)
+		} else if i > 0 {
+			text += ", "
+		}
+		text += address.String()
+	}
+	return text
+}
+
+func (a *app) queueSummaryCommand() *cobra.Command {
+	var request admin.SummarizeQueue
+	var asJSON bool
+	destinations := listing[queue.DestinationSummary]{
+		columns: []string{"DESTINATION", "MESSAGES", "OLDEST", "LAST TRIED", "LAST ERROR"},
+		row: func(d queue.DestinationSummary) []string {
+			return []string{d.Destination, strconv.Itoa(d.Messages), formatAge(time.Since(d.Oldest)), formatFromNow(d.LastAttempt), clip(d.LastError, 200)}
+		},
+		empty: "The queue is empty.",
+	}
+	cmd := &cobra.Command{
+		Use:   "summary",
+		Short: "Show where mail is stuck, and why",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.withAPI(cmd, func(client api.Client) error {
+				return destinations.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, request))
+			})
+		},
+	}
+	cmd.Flags().Var(nonEmpty{&request.Tenant}, "tenant", "only this `TENANT`'s mail")
+	cmd.Flags().IntVar(&request.Limit, "limit", api.MaxLimit, "list the `N` destinations with the most mail")
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}

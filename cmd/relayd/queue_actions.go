@@ -1,0 +1,135 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+)
+
+// actionStep messages are changed between two updates of the progress bar.
+const actionStep = 2000
+
+// queueAction is what tells the commands that change the queue apart.
+type queueAction struct {
+	name, short string
+	past        string // says what was done
+	skipped     string // says why a selected message may be left as it is
+	reasonHelp  string // if it takes --reason
+	destroys    bool
+	request     func(s admin.Selection, reason string) api.Request[admin.Outcome]
+}
+
+func queueActions() []queueAction {
+	type request = api.Request[admin.Outcome]
+	return []queueAction{{
+		name: "retry", short: "Try messages now, and end their destinations' pauses", past: "Retrying", skipped: "held or quarantined",
+		request: func(s admin.Selection, _ string) request { return admin.RetryMessages{Selection: s} },
+	}, {
+		name: "hold", short: "Keep messages from being delivered and from expiring", past: "Held", skipped: "held already",
+		reasonHelp: "keep this `TEXT` with the hold",
+		request:    func(s admin.Selection, why string) request { return admin.HoldMessages{Selection: s, Reason: why} },
+	}, {
+		name: "release", short: "Release held or quarantined messages", past: "Released", skipped: "not held",
+		request: func(s admin.Selection, _ string) request { return admin.ReleaseMessages{Selection: s} },
+	}, {
+		name: "bounce", short: "Return messages to their senders", past: "Bouncing", skipped: "gone already", destroys: true,
+		reasonHelp: "tell the senders this `TEXT`, in place of the last reply",
+		request:    func(s admin.Selection, why string) request { return admin.BounceMessages{Selection: s, Reason: why} },
+	}, {
+		name: "delete", short: "Delete messages without telling their senders", past: "Deleted", skipped: "gone already", destroys: true,
+		request: func(s admin.Selection, _ string) request { return admin.DeleteMessages{Selection: s} },
+	}}
+}
+
+// queueOrder is one run of a queueAction.
+type queueOrder struct {
+	queueAction
+	selection admin.Selection
+	reason    string
+	yes       bool
+	total     int // of a bulk order, once counted
+}
+
+func (a *app) queueActionCommand(action queueAction) *cobra.Command {
+	var flags filterFlags
+	order := queueOrder{queueAction: action}
+	cmd := &cobra.Command{
+		Use:   action.name + " [ID...]",
+		Short: action.short,
+		Long:  action.short + ".\nName them by id, select them with filters, or give --all.",
+		RunE: func(cmd *cobra.Command, ids []string) error {
+			if order.selection.QueueFilter = flags.filter(cmd); len(ids) > 0 {
+				order.selection.IDs = ids
+			}
+			if err := a.prepareOrder(cmd, &order); err != nil {
+				return err
+			}
+			return a.withAPI(cmd, func(client api.Client) error { return order.run(cmd, client) })
+		},
+	}
+	flags.register(cmd)
+	cmd.Flags().BoolVar(&order.selection.All, "all", false, "every message in the queue")
+	cmd.Flags().BoolVarP(&order.yes, "yes", "y", false, "ask no question")
+	if action.reasonHelp != "" {
+		cmd.Flags().StringVar(&order.reason, "reason", "", action.reasonHelp)
+	}
+	if action.destroys {
+		cmd.Long += "\nWith --recipient or --destination, a message's other recipients stay.\nWithout a terminal to ask on, filters and --all need --yes."
+	}
+	return cmd
+}
+
+// prepareOrder counts what a bulk order would change, keeps it to that, and asks.
+func (a *app) prepareOrder(cmd *cobra.Command, o *queueOrder) error {
+	s := &o.selection
+	count, bulk := len(s.IDs), s.IDs == nil
+	if bulk {
+		if !s.All && s.QueueFilter == (admin.QueueFilter{}) {
+			return fmt.Errorf("say what to %s: queue ids, a filter or --all; see `%s --help`", o.name, cmd.CommandPath())
+		}
+		counted, err := call(a, cmd, admin.CountQueue{QueueFilter: s.QueueFilter})
+		if err != nil {
+			return err
+		}
+		count, o.total, s.ReceivedBefore = counted.Messages, counted.Messages, counted.ReceivedBefore
+	}
+	switch what := o.name + " " + plural(count, "message"); {
+	case !o.destroys || o.yes || count == 0:
+		return nil
+	case isTerminal(cmd.InOrStdin()):
+		return confirm(cmd, strings.ToUpper(what[:1])+what[1:]+"? This cannot be undone.")
+	case bulk:
+		return errors.New("this would " + what + ", and there is no terminal to ask on; add --yes")
+	}
+	return nil
+}
+
+func (o *queueOrder) run(cmd *cobra.Command, client api.Client) (err error) {
+	var sum admin.Outcome
+	progress := progressBar{cmd.ErrOrStderr(), o.total}
+	selection := o.selection
+	selection.Limit = actionStep
+	for more := true; more; more = selection.Cursor != "" {
+		progress.show(sum.Matched)
+		var step admin.Outcome
+		step, err = api.Call(cmd.Context(), client, o.request(selection, o.reason))
+		sum.Matched, sum.Changed, selection.Cursor = sum.Matched+step.Matched, sum.Changed+step.Changed, step.Next
+	}
+	progress.erase()
+	if err != nil && sum.Changed > 0 {
+		return fmt.Errorf("stopped after at least %s: %w", plural(sum.Changed, "message"), err)
+	} else if err != nil {
+		return err
+	}
+	report := o.past + " " + plural(sum.Changed, "message")
+	if skipped := sum.Matched - sum.Changed; skipped > 0 {
+		report += fmt.Sprintf("; skipped %d (%s)", skipped, o.skipped)
+	}
+	_, err = fmt.Fprintln(cmd.OutOrStdout(), report+".")
+	return err
+}

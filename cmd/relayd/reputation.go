@@ -1,0 +1,90 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/internal/reputation"
+)
+
+func (a *app) reputationCommand() *cobra.Command {
+	var request admin.ListReputation
+	var asJSON bool
+	scores := listing[reputation.Entry]{
+		columns: []string{"SCORE", "GOOD", "BAD", "SPAM", "SEEN", "KIND", "NAME"},
+		row: func(e reputation.Entry) []string {
+			count := func(n float64) string { return fmt.Sprintf("%.1f", n) }
+			return []string{fmt.Sprintf("%.2f", e.Score), count(e.Good), count(e.Bad), count(e.Spam), formatFromNow(e.LastSeen), string(e.Kind), e.Name}
+		},
+		empty: "There are no scores.",
+	}
+	cmd := &cobra.Command{
+		Use:   "reputation [PART-OF-NAME]",
+		Short: "Show the scores of paths, flows and domains, worst first",
+		Long:  "Shows the scores of paths, flows and domains, worst first. A score runs from 0 to 1,\nand a stranger has 0.5. Counts halve in a week. Scores refuse no mail: `relayd flow` does.",
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 0 {
+				request.Contains = args[0]
+			}
+			return a.withAPI(cmd, func(client api.Client) error {
+				return scores.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, request))
+			})
+		},
+	}
+	cmd.Flags().StringVar((*string)(&request.Kind), "kind", "", "only this `KIND`: path, flow or domain")
+	cmd.Flags().IntVar(&request.Limit, "limit", 100, "list the `N` worst; 0 is all")
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func (a *app) reportCommand() *cobra.Command {
+	return commandGroup("report", "Report a message as spam", &cobra.Command{
+		Use:   "spam FILE",
+		Short: "Count a stored message against its path, flows and signers",
+		Long:  "Verifies a stored message again, and counts it against those who answer for it.\nGive it as this relay delivered it, with its whole header. FILE - is standard input.",
+		Args:  cobra.ExactArgs(1),
+		RunE:  func(cmd *cobra.Command, args []string) error { return a.reportSpam(cmd, args[0]) },
+	})
+}
+
+func (a *app) reportSpam(cmd *cobra.Command, name string) error {
+	in, err := openInput(cmd, name)
+	if err != nil {
+		return err
+	}
+	defer in.Close()
+	stored, err := io.ReadAll(io.LimitReader(in, admin.MaxSpamBytes+1))
+	if err != nil {
+		return err
+	} else if len(stored) > admin.MaxSpamBytes {
+		return fmt.Errorf("%s is larger than %s", name, formatSize(admin.MaxSpamBytes))
+	}
+	outcome, err := call(a, cmd, admin.ReportSpam{Message: stored})
+	if err != nil {
+		return err
+	}
+	table := newTable(cmd.OutOrStdout())
+	if outcome.Repeated {
+		table.row("This message was reported before, and is not counted again.")
+	} else {
+		table.row("Counted as spam against:")
+	}
+	for _, subject := range outcome.Charged {
+		table.row("  "+string(subject.Kind), subject.Name)
+	}
+	return table.flush()
+}
+
+// openInput opens a file, or for "-" standard input.
+func openInput(cmd *cobra.Command, name string) (io.ReadCloser, error) {
+	if name == "-" {
+		return io.NopCloser(cmd.InOrStdin()), nil
+	}
+	return os.Open(name)
+}

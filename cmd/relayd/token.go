@@ -1,0 +1,81 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/internal/apitoken"
+)
+
+func (a *app) tokenCommand() *cobra.Command {
+	return commandGroup("token", "Manage the tokens of the admin API and the console",
+		a.tokenAddCommand(), a.tokenListCommand(), a.tokenRemoveCommand())
+}
+
+func (a *app) tokenAddCommand() *cobra.Command {
+	var request admin.AddToken
+	var lifetime durationFlag
+	cmd := &cobra.Command{
+		Use:   "add NAME",
+		Short: "Make a token and print it, this once",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if request.Name = args[0]; cmd.Flags().Changed("expires") {
+				request.Expires = time.Now().Add(time.Duration(lifetime.Duration))
+			}
+			issued, err := call(a, cmd, request)
+			if err != nil {
+				return err
+			}
+			fmt.Fprintln(cmd.ErrOrStderr(), "Keep this token: it cannot be shown again.")
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), issued.Secret)
+			return err
+		},
+	}
+	cmd.Flags().Var(nonEmpty{&request.Tenant}, "tenant", "let the token see this `TENANT` alone")
+	cmd.Flags().Var(&lifetime, "expires", "end the token after this time, such as 90d")
+	return cmd
+}
+
+func (a *app) tokenListCommand() *cobra.Command {
+	var asJSON bool
+	tokens := listing[apitoken.Token]{
+		columns: []string{"NAME", "TENANT", "CREATED", "EXPIRES"},
+		row: func(t apitoken.Token) []string {
+			return []string{t.Name, cmp.Or(t.Tenant, "(operator)"), formatTime(t.Created), formatTime(t.Expires)}
+		},
+		empty: "There are no tokens.",
+	}
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List the tokens",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.withAPI(cmd, func(client api.Client) error {
+				return tokens.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListTokens{}))
+			})
+		},
+	}
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func (a *app) tokenRemoveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "remove NAME",
+		Short: "End a token at once",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if _, err := call(a, cmd, admin.RemoveToken{Name: args[0]}); err != nil {
+				return err
+			}
+			fmt.Fprintf(cmd.OutOrStdout(), "Removed the token %s.\n", args[0])
+			return nil
+		},
+	}
+}

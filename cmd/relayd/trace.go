@@ -1,0 +1,165 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/internal/trace"
+)
+
+func (a *app) traceCommand() *cobra.Command {
+	var request admin.SearchTraces
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "trace [QUEUE-ID | MESSAGE-ID | ADDRESS]",
+		Short: "Tell what happened to a message",
+		Long:  "Tells what happened to each message with this queue id, Message-ID, sender or\nrecipient, newest first. With none, it tells of the latest mail.",
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			request.Text = strings.Join(args, "")
+			return a.withAPI(cmd, func(client api.Client) error {
+				if asJSON {
+					return printJSONArray(cmd.OutOrStdout(), api.All(cmd.Context(), client, request))
+				}
+				return printTraces(cmd, client, request)
+			})
+		},
+	}
+	cmd.Flags().Var(nonEmpty{&request.Tenant}, "tenant", "only this `TENANT`'s mail")
+	cmd.Flags().IntVar(&request.Limit, "limit", 20, "tell of at most `N` messages; 0 is all")
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func printTraces(cmd *cobra.Command, client api.Client, request admin.SearchTraces) error {
+	out, told := cmd.OutOrStdout(), 0
+	for story, err := range api.All(cmd.Context(), client, request) {
+		if err != nil {
+			return err
+		}
+		queued, err := findQueued(cmd, client, story.QueueID)
+		if err != nil {
+			return err
+		}
+		if told++; told > 1 {
+			fmt.Fprintln(out)
+		}
+		if err := printStory(out, story, queued); err != nil {
+			return err
+		}
+	}
+	switch {
+	case told == 0 && request.Text == "":
+		fmt.Fprintln(out, "No mail has been traced.")
+	case told == 0:
+		if queued, _ := findQueued(cmd, client, request.Text); queued != nil {
+			return fmt.Errorf("the trace of %s is gone, but the message is in the queue: see `relayd queue show %[1]s`", queued.ID)
+		}
+		return fmt.Errorf("there is no trace of %q: it never came here, or longer ago than log.keep_traces", request.Text)
+	case told == request.Limit && told > 1:
+		fmt.Fprintln(cmd.ErrOrStderr(), "\nThere may be more: see --limit.")
+	}
+	return nil
+}
+
+// findQueued returns nil for a message that is not in the queue, or cannot be read.
+func findQueued(cmd *cobra.Command, client api.Client, id string) (*admin.QueuedMessage, error) {
+	detail, err := api.Call(cmd.Context(), client, admin.GetMessage{ID: id})
+	if refusal, ok := errors.AsType[*api.Error](err); ok && refusal.Status < http.StatusInternalServerError {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	return &detail.QueuedMessage, nil
+}
+
+func printStory(out io.Writer, story trace.Story, queued *admin.QueuedMessage) error {
+	table, first := newTable(out), story.Events[0]
+	title := []string{story.QueueID}
+	if first.Opens() {
+		title = append(title, "from "+formatSender(first.Sender), labelled("Message-ID", first.MessageID))
+	}
+	table.row(joinPresent("  ", append(title, labelled("tenant", first.Tenant))...))
+	for _, event := range story.Events {
+		when, what := "  "+formatTime(event.Time), string(event.Kind)
+		for _, line := range describeEvent(event) {
+			table.row(when, what, line)
+			when, what = "", ""
+		}
+	}
+	if queued != nil {
+		table.row("  now", string(queued.State), whatNext(*queued))
+	}
+	return table.flush()
+}
+
+// describeEvent returns one line or more.
+func describeEvent(e trace.Event) []string {
+	var peer, size, code string
+	if e.Remote != "" && e.Opens() {
+		peer = "from " + e.Remote
+	} else if e.Remote != "" {
+		peer = "via " + e.Remote
+	}
+	if e.Size > 0 && e.Opens() {
+		size = formatSize(e.Size)
+	}
+	if e.Code != 0 {
+		code = strconv.Itoa(e.Code)
+	}
+	verdict := joinPresent(" ", labelledResult("serci", e.SERCI), labelledResult("chain", e.Chain), e.ChainCause)
+	if e.Replay {
+		verdict = joinPresent(", ", verdict, "a DKIM signature was seen too often")
+	}
+	lines := []string{
+		joinPresent(", ", labelled("for", formatAddresses(e.Recipients, 10)), peer, e.TLS, size),
+		joinPresent(" ", code, e.Status, e.Reply),
+		joinPresent(", ", verdict, labelled("path", strings.Join(e.ChainPath, " > ")), labelled("flow", e.FlowID)),
+		e.AuthResults,
+		labelled("see also", e.RelatedID),
+	}
+	if lines = present(lines); len(lines) == 0 {
+		return []string{""}
+	}
+	return lines
+}
+
+func whatNext(m admin.QueuedMessage) string {
+	if isHeld(m) {
+		return m.HoldReason + "; `relayd queue release " + m.ID + "` lets it go"
+	}
+	for _, recipient := range m.Recipients {
+		if !recipient.Done() {
+			return fmt.Sprintf("next try for %s %s; expires %s", recipient.Address, nextAttempt(m, recipient), formatFromNow(m.Expires))
+		}
+	}
+	return ""
+}
+
+func labelled(label, value string) string {
+	if value == "" {
+		return ""
+	}
+	return label + " " + value
+}
+
+func labelledResult(method, value string) string {
+	return strings.Replace(labelled(method, value), " ", "=", 1)
+}
+
+func present(parts []string) []string {
+	return slices.DeleteFunc(parts, func(part string) bool { return part == "" })
+}
+
+func joinPresent(separator string, parts ...string) string {
+	return strings.Join(present(parts), separator)
+}

@@ -1,0 +1,178 @@
+package admin
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"relayd/internal/api"
+	"relayd/internal/mimepart"
+	"relayd/internal/trace"
+	"relayd/message"
+	"relayd/queue"
+)
+
+// Queue is the group of operations on queued mail.
+type Queue struct {
+	Queue  *queue.Queue
+	Traces *trace.Log
+	Log    *slog.Logger
+	// Resume ends a destination's pause, if it has one.
+	Resume func(destination string)
+}
+
+// Operations implements api.Group.
+func (q *Queue) Operations() []api.Operation {
+	return []api.Operation{
+		api.Handle(q.list), api.Handle(q.count), api.Handle(q.summary), api.Handle(q.get), api.Handle(q.content),
+		api.Handle(q.retry), api.Handle(q.hold), api.Handle(q.release), api.Handle(q.bounce), api.Handle(q.delete),
+	}
+}
+
+// QueueFilter selects the messages that meet all of its conditions.
+type QueueFilter struct {
+	State          queue.State `json:"state,omitempty" doc:"queued, deferred, held or quarantined."`
+	Tenant         string      `json:"tenant,omitempty"`
+	Sender         string      `json:"sender,omitempty" doc:"An address, a domain, or <> for the null sender."`
+	Recipient      string      `json:"recipient,omitempty" doc:"An address or a domain."`
+	Destination    string      `json:"destination,omitempty" doc:"As the summary names it."`
+	ReceivedBefore time.Time   `json:"received_before,omitzero"`
+	ReceivedAfter  time.Time   `json:"received_after,omitzero"`
+}
+
+// within returns the filter, kept to what the caller may see.
+func (f QueueFilter) within(caller api.Caller) (queue.Filter, error) {
+	states := []queue.State{"", queue.StateQueued, queue.StateDeferred, queue.StateHeld, queue.StateQuarantined}
+	if !slices.Contains(states, f.State) {
+		return queue.Filter{}, api.Invalid("the state must be queued, deferred, held or quarantined, not %.50q", f.State)
+	}
+	for _, pattern := range []*string{&f.Sender, &f.Recipient} {
+		start := strings.LastIndexByte(*pattern, '@') + 1
+		if domain, err := message.ParseDomain((*pattern)[start:]); err == nil {
+			*pattern = (*pattern)[:start] + domain
+		} else if *pattern != "" && *pattern != "<>" && !strings.HasSuffix(*pattern, "]") {
+			return queue.Filter{}, api.Invalid("%.300q is neither an address nor a domain", *pattern)
+		}
+	}
+	tenant, err := caller.Scope(f.Tenant)
+	return queue.Filter{
+		State: f.State, Tenant: tenant, Sender: f.Sender, Recipient: f.Recipient, Destination: f.Destination,
+		ReceivedBefore: f.ReceivedBefore, ReceivedAfter: f.ReceivedAfter,
+	}, err
+}
+
+// QueuedMessage is a message in the queue, without its content.
+type QueuedMessage struct {
+	ID         string            `json:"id"`
+	State      queue.State       `json:"state" doc:"queued, deferred, held or quarantined."`
+	HoldReason string            `json:"hold_reason,omitempty"`
+	Received   time.Time         `json:"received"`
+	Expires    time.Time         `json:"expires"`
+	Size       int64             `json:"size"`
+	Tenant     string            `json:"tenant,omitempty"`
+	Sender     message.Address   `json:"sender" doc:"Empty for the null sender."`
+	Recipients []queue.Recipient `json:"recipients"`
+	MessageID  string            `json:"message_id,omitempty"`
+	Subject    string            `json:"subject,omitempty"`
+}
+
+func describeMessage(m *queue.Message) QueuedMessage {
+	described := QueuedMessage{
+		ID: m.ID, State: m.State(), Received: m.Received, Expires: m.Expires, Size: m.Size, Tenant: m.Tenant,
+		Sender: m.Sender, Recipients: m.Recipients, MessageID: m.MessageID, Subject: mimepart.DecodeWords(m.Subject),
+	}
+	if m.Hold != nil {
+		described.HoldReason = m.Hold.Reason
+	}
+	if m.Urgent { // it carries a one-time code, which subjects often repeat
+		described.Subject = masked
+	}
+	return described
+}
+
+// ListQueue lists messages, oldest first.
+type ListQueue struct {
+	QueueFilter
+	api.Paging
+}
+
+// Route implements api.Request.
+func (ListQueue) Route() api.Route[api.Page[QueuedMessage]] {
+	return api.Route[api.Page[QueuedMessage]]{Method: http.MethodGet, Path: "/queue", Summary: "List queued messages, oldest first", Access: api.Tenants}
+}
+
+func (q *Queue) list(ctx context.Context, caller api.Caller, r ListQueue) (api.Page[QueuedMessage], error) {
+	filter, err := r.within(caller)
+	if err != nil {
+		return api.Page[QueuedMessage]{}, err
+	}
+	messages, next, err := q.Queue.List(ctx, filter, r.Cursor, r.Size())
+	items := make([]QueuedMessage, len(messages))
+	for i, m := range messages {
+		items[i] = describeMessage(m)
+	}
+	return api.NewPage(items, next), err
+}
+
+// CountQueue counts messages.
+type CountQueue struct{ QueueFilter }
+
+// QueueCount is a number of messages.
+type QueueCount struct {
+	Messages       int       `json:"messages"`
+	ReceivedBefore time.Time `json:"received_before" doc:"Pass this to an action to keep it from mail that came after the count."`
+}
+
+// Route implements api.Request.
+func (CountQueue) Route() api.Route[QueueCount] {
+	return api.Route[QueueCount]{Method: http.MethodGet, Path: "/queue/count", Summary: "Count queued messages", Access: api.Tenants}
+}
+
+func (q *Queue) count(ctx context.Context, caller api.Caller, r CountQueue) (QueueCount, error) {
+	filter, err := r.within(caller)
+	if err != nil {
+		return QueueCount{}, err
+	}
+	filter.ReceivedBefore = q.untilNow(filter.ReceivedBefore)
+	messages, err := q.Queue.Count(ctx, filter)
+	return QueueCount{messages, filter.ReceivedBefore}, err
+}
+
+// untilNow returns an exclusive bound that lets in no mail from now on.
+func (q *Queue) untilNow(before time.Time) time.Time {
+	now := q.Queue.Now().Truncate(time.Microsecond).Add(time.Microsecond)
+	if before.IsZero() || before.After(now) {
+		return now
+	}
+	return before
+}
+
+// SummarizeQueue lists the 10,000 destinations with the most mail, most first.
+type SummarizeQueue struct {
+	Tenant string `json:"tenant,omitempty"`
+	api.Paging
+}
+
+// Route implements api.Request.
+func (SummarizeQueue) Route() api.Route[api.Page[queue.DestinationSummary]] {
+	return api.Route[api.Page[queue.DestinationSummary]]{
+		Method: http.MethodGet, Path: "/queue/summary", Summary: "List the destinations with the most queued mail", Access: api.Tenants,
+	}
+}
+
+func (q *Queue) summary(ctx context.Context, caller api.Caller, r SummarizeQueue) (page api.Page[queue.DestinationSummary], err error) {
+	tenant, err := caller.Scope(r.Tenant)
+	if err != nil {
+		return page, err
+	}
+	offset, err := r.Offset()
+	if err != nil {
+		return page, err
+	}
+	all, err := q.Queue.Summary(ctx, tenant, offset+r.Size()+1)
+	rest := all[min(offset, len(all)):]
+	return api.PageAt(rest[:min(r.Size(), len(rest))], offset, len(all)), err
+}
