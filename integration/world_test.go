@@ -39,10 +39,10 @@ func newWorld(t *testing.T) *world {
 	return w
 }
 
-// publish adds zone-file lines to DNS.
+// publish adds zone-file lines, which may be indented, to DNS.
 func (w *world) publish(zone string) {
 	w.t.Helper()
-	check(w.t, w.DNS.Add(zone))
+	check(w.t, w.DNS.Add(regexp.MustCompile(`(?m)^\s+`).ReplaceAllString(zone, "")))
 }
 
 // replaceTXT leaves a name with these TXT records alone.
