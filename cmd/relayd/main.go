@@ -71,6 +71,8 @@ func (a *app) rootCommand() *cobra.Command {
 		root.AddCommand(commands...)
 	}
 	group("Set up and run", initCommand(), a.dnsCommand(), a.serveCommand(), a.sendmailCommand())
+	group("Operate", a.statusCommand(), a.queueCommand(), a.traceCommand(), a.reputationCommand(), a.reportCommand(), a.flowCommand(),
+		a.tokenCommand(), a.backupCommand(), a.restoreCommand())
 	root.AddCommand(versionCommand())
 	return root
 }

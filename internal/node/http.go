@@ -22,8 +22,8 @@ const (
 )
 
 func (n *Node) serveAdmin(cfg *config.Config) error {
-	if cfg.HTTP.Admin == "" {
-		return nil
+	if err := n.serveAdminSocket(); err != nil || cfg.HTTP.Admin == "" {
+		return err
 	}
 	listener, err := listenTCP(cfg.HTTP.Admin)
 	if err != nil {
@@ -32,6 +32,7 @@ func (n *Node) serveAdmin(cfg *config.Config) error {
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", promhttp.HandlerFor(n.registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
 	routes.HandleFunc("GET /healthz", n.health)
+	routes.Handle("/", n.api.Bearer(n.tokens.Authenticate))
 	n.daemon.adminAddr = listener.Addr().String()
 	n.serveHTTP(listener, routes)
 	n.Log.Info("listening", "address", n.daemon.adminAddr, "role", "admin")

@@ -13,6 +13,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"relayd/dnspolicy"
+	"relayd/internal/api"
+	"relayd/internal/apitoken"
 	"relayd/internal/config"
 	"relayd/internal/datadir"
 	"relayd/internal/fastrsa"
@@ -53,6 +55,8 @@ type Node struct {
 	queue      *queue.Queue
 	traces     *trace.Log
 	reputation *reputation.Ledger
+	tokens     *apitoken.Registry
+	api        *api.Server
 
 	mu      sync.Mutex // orders Start, Reload and Close
 	daemon  *daemon
@@ -93,6 +97,7 @@ func (n *Node) open(ctx context.Context, cfg *config.Config) error {
 		return err
 	}
 	n.onClose(n.reputation.Close)
+	n.openAdmin()
 	return nil
 }
 

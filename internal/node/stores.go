@@ -6,6 +6,7 @@ import (
 
 	"relayd/dkimreplay"
 	"relayd/dnspolicy"
+	"relayd/internal/apitoken"
 	"relayd/internal/config"
 	"relayd/internal/reputation"
 	"relayd/internal/store/pebblestore"
@@ -22,6 +23,8 @@ type stores struct {
 	reputation   reputation.Store
 	traces       trace.Store
 	sts          dnspolicy.STSStore
+	tokens       apitoken.Store
+	checkpoint   func(dir string) error
 
 	// expiring are the stores that no service prunes.
 	expiring []pruner
@@ -41,7 +44,7 @@ func (n *Node) openStores(cfg *config.Config) (*stores, error) {
 	cosignatures, replayCounts, sts := db.Cosignatures(), db.ReplayCounts(), db.MTASTS()
 	return &stores{
 		queue: db.Queue(), cosignatures: cosignatures, replayCounts: replayCounts,
-		reputation: db.Reputation(), traces: db.Traces(), sts: sts,
+		reputation: db.Reputation(), traces: db.Traces(), sts: sts, tokens: db.Tokens(), checkpoint: db.Checkpoint,
 		expiring: []pruner{cosignatures, replayCounts, sts},
 	}, nil
 }

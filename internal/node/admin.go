@@ -1,0 +1,39 @@
+package node
+
+import (
+	"context"
+	"net/http"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/internal/apitoken"
+	"relayd/internal/backup"
+	"relayd/internal/unixsocket"
+)
+
+func (n *Node) openAdmin() {
+	n.tokens = &apitoken.Registry{Store: n.stores.tokens, TenantActive: func(context.Context, string) (bool, error) { return false, nil }}
+	n.api = api.New(n.Log,
+		&admin.Instance{Config: n.config.Load, Queue: n.queue, Running: func() bool { return n.daemon != nil }},
+		&admin.Queue{Queue: n.queue, Traces: n.traces, Log: n.Log, Resume: func(destination string) {
+			if n.daemon != nil {
+				n.daemon.outbound.Resume(destination)
+			}
+		}},
+		&admin.Traces{Traces: n.traces},
+		&admin.Reputation{Ledger: n.reputation, Config: n.config.Load, LookupTXT: n.resolver.TXT, Log: n.Log},
+		&admin.Tokens{Registry: n.tokens, Log: n.Log},
+		&admin.Backups{Source: &backup.Source{Dir: n.dir, Checkpoint: n.stores.checkpoint}, Log: n.Log},
+	)
+}
+
+// AdminHandler returns the admin API as the socket's owner sees it.
+func (n *Node) AdminHandler() http.Handler { return n.api.Socket() }
+
+func (n *Node) serveAdminSocket() error {
+	listener, err := unixsocket.Listen(n.dir.AdminSocket(), 0o600)
+	if err == nil {
+		n.serveHTTP(listener, n.AdminHandler())
+	}
+	return err
+}
