@@ -1,0 +1,90 @@
+package inspect
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"relayd/chain"
+	"relayd/internal/dkim"
+)
+
+// explain puts the finished report into words.
+func (r *Report) explain(at time.Time) {
+	r.Summary = r.summary()
+	if r.Stripped {
+		r.Notes = append(r.Notes, "ARC counts results without seals as a fail. For a mailbox copy that is normal, and no sign of forgery. "+
+			"A route with keep_seals = true stores copies that can be verified.")
+	}
+	if slices.ContainsFunc(r.DKIM, func(s Signature) bool { return !s.Expires.IsZero() && s.Expires.Before(at) }) {
+		r.Notes = append(r.Notes, "A DKIM signature has expired. It may have been valid when the message arrived.")
+	}
+	if r.lacksKey() {
+		r.Notes = append(r.Notes, "A key is not in DNS. Domains retire their keys, so an old message can fail although it was valid when it arrived.")
+	}
+}
+
+func (r *Report) lacksKey() bool {
+	const missing = "no key is published"
+	return slices.ContainsFunc(r.DKIM, func(s Signature) bool { return strings.Contains(s.Reason, missing) }) ||
+		slices.ContainsFunc(r.Chain.Hops, func(h Hop) bool { return strings.Contains(h.SealFault, missing) })
+}
+
+func (r *Report) summary() string {
+	switch c := r.Chain; {
+	case r.Stripped:
+		return "This is a mailbox copy: its seals were removed on delivery, so that it cannot be replayed. " +
+			"The way it took can no longer be verified, and what its hops recorded is only a claim."
+	case c.Result == chain.Pass:
+		return "This copy was not replayed: every hop from the author on went where its sender meant it to. " +
+			"That does not say that the mail is wanted."
+	case c.Result == chain.Fail && c.Cause == chain.ARCFail:
+		return fmt.Sprintf("The chain of seals is broken, so the message was changed or its seals are not its own: %s.", c.Reason)
+	case c.Result == chain.Fail:
+		return fmt.Sprintf("This copy went where its sender did not send it, as a replay does: %s.", c.Reason)
+	case c.Result == chain.Neutral:
+		return fmt.Sprintf("Nothing shows a replay, and nothing rules one out: %s.", c.Reason)
+	case c.Result == chain.TempError || r.ARC == string(chain.TempError):
+		return "Could not tell, because DNS failed. That says nothing against the message; try again later."
+	}
+	return r.unsealedSummary()
+}
+
+// unsealedSummary is for a message in which no seal names a receiver.
+func (r *Report) unsealedSummary() string {
+	for _, s := range r.DKIM {
+		if s.Result == dkim.Pass && s.Receiver != "" {
+			return fmt.Sprintf("%s signed this message for %s, and the seal that said so is gone. "+
+				"If it was found anywhere but at %[2]s, it may be a replay.", s.Domain, s.Receiver)
+		}
+	}
+	return "No seal names a receiver, so a replay of this message cannot be told from the original. Most mail is like that."
+}
+
+func intent(hop chain.Hop) string {
+	switch {
+	case hop.Receiver != "":
+		return "for " + hop.Receiver + ", which takes co-signatures"
+	case hop.NaiveReceiver != "":
+		return "for " + hop.NaiveReceiver + ", which takes no co-signatures"
+	}
+	return "for no further hop: for a mailbox, or as plain ARC"
+}
+
+func evidence(hop chain.Hop, newest bool) []string {
+	facts := []string{"its seal holds", "the message is still as it signed it"}
+	if hop.SealFault != "" {
+		facts[0] = "its seal does not hold: " + hop.SealFault
+	}
+	switch {
+	case hop.MessageFault != "" && newest:
+		facts[1] = "its signature of the message does not hold: " + hop.MessageFault
+	case hop.MessageFault != "":
+		facts[1] = "its signature of the message no longer holds, as is usual once a later hop has changed it: " + hop.MessageFault
+	}
+	if hop.Modified {
+		facts = append(facts, "the body was changed between the hop before and this one")
+	}
+	return facts
+}
