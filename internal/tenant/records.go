@@ -7,7 +7,8 @@ import (
 
 	"relayd/internal/config"
 	"relayd/internal/dnstext"
-	"relayd/serci"
+	"relayd/internal/keyring"
+	"relayd/internal/records"
 )
 
 // The challenge's TTL is short, so that a mistake in it is soon mended.
@@ -23,8 +24,8 @@ type Record struct {
 	// State is "published", "missing" or "unchecked", as Seen has it.
 	State string   `json:"state"`
 	Seen  Sighting `json:"seen,omitzero"`
-	// Obsolete marks a record that need not be published.
-	Obsolete bool `json:"obsolete"`
+	// Withheld marks a record that is not to be published, or no longer.
+	Withheld bool `json:"withheld"`
 	// Note tells the domain's owner what the record is for, in one or more lines.
 	Note string `json:"note"`
 }
@@ -41,18 +42,31 @@ func newRecord(purpose, name, text string, seen Sighting, note string) Record {
 
 // Records returns what the owner of a domain must publish.
 func (r *Registry) Records(d Domain) []Record {
-	now, instance := r.now(), r.options.Config().Domain
-	records := []Record{d.challengeRecord(instance)}
-	if d.Name == instance { // its keys and policy are the instance's
-		return records
-	}
+	now, cfg := r.now(), r.options.Config()
+	all := []Record{d.challengeRecord(cfg.Domain)}
 	for _, k := range d.Keys {
 		record := newRecord("key", k.name(d.Name), k.Record, k.Seen, k.note(now))
-		record.Obsolete = k.State == KeyRetired && now.After(k.KeepUntil)
-		records = append(records, record)
+		record.Withheld = k.State == KeyRetired && now.After(k.KeepUntil)
+		all = append(all, record)
 	}
-	return append(records, newRecord("policy", d.Name, serci.Policy{Sends: true}.String(), d.Policy,
-		"Says that this domain's mail is sealed against replay. Add it beside the other TXT\nrecords at this name. It changes nothing about where the domain receives mail."))
+	for _, common := range r.commonRecords(d) {
+		if common.Kind == records.Policy {
+			record := newRecord("policy", common.Name, common.Value, d.Policy, common.Purpose+"\nIt stands beside the other TXT records at this name.")
+			record.Withheld = common.Withheld
+			all = append(all, record)
+		}
+	}
+	return all
+}
+
+// commonRecords returns what any domain that sends through the instance needs.
+// The records of the instance's own domain are not a tenant's business.
+func (r *Registry) commonRecords(d Domain) []records.Record {
+	cfg := r.options.Config()
+	if d.Name == cfg.Domain {
+		return nil
+	}
+	return records.For(cfg, keyring.Keys{}, d.Name)
 }
 
 func (d Domain) challengeText() string { return "token=" + d.Token + " expiry=never" }
@@ -71,7 +85,7 @@ func (d Domain) challengeRecord(instance string) Record {
 			config.Duration(checkInterval), config.Duration(gracePeriod), d.challengeName(), challengeTTL, d.Token, instance)
 	}
 	record := newRecord("ownership", d.challengeName(), d.challengeText(), d.Proof, note)
-	record.TTL, record.Obsolete = challengeTTL, !usable
+	record.TTL, record.Withheld = challengeTTL, !usable
 	return record
 }
 
@@ -87,24 +101,23 @@ func (k Key) note(now time.Time) string {
 	return "A retired " + k.Kind + " key. Its record can be removed after " + k.KeepUntil.Format(time.RFC3339) + "."
 }
 
-// Zone returns a domain's Records as zone-file lines and comments. SPF and DMARC
-// are comments only: a second record of either kind would void the first.
+// Zone returns a domain's Records as zone-file lines and comments. SPF, DMARC and
+// MX are comments only, since a second record of such a kind would break the first.
 func (r *Registry) Zone(d Domain) string {
-	var zone strings.Builder
-	comment := func(text string) { zone.WriteString("; " + strings.ReplaceAll(text, "\n", "\n; ") + "\n") }
-	for _, record := range r.Records(d) {
-		comment(record.Note)
-		if line := dnstext.TXTLine(record.Name, record.TTL, record.Text); record.Obsolete {
-			comment(line)
-		} else {
-			zone.WriteString(line + "\n")
+	var blocks []string
+	add := func(note, line string, withheld bool) {
+		if withheld {
+			line = "; " + line
 		}
-		zone.WriteString("\n")
+		blocks = append(blocks, "; "+strings.ReplaceAll(note, "\n", "\n; ")+"\n"+line+"\n")
 	}
-	host := r.options.Config().Hostname
-	comment("SPF: add a:" + host + " to the domain's record. Only if it has none, publish:\n" +
-		dnstext.TXTLine(d.Name, recordTTL, "v=spf1 a:"+host+" ~all") + "\n" +
-		"DMARC: keep the domain's record. Only if it has none, start with:\n" +
-		dnstext.TXTLine("_dmarc."+d.Name, recordTTL, "v=DMARC1; p=none"))
-	return zone.String()
+	for _, record := range r.Records(d) {
+		add(record.Note, dnstext.TXTLine(record.Name, record.TTL, record.Text), record.Withheld)
+	}
+	for _, common := range r.commonRecords(d) {
+		if common.Kind != records.Policy {
+			add(common.Purpose, common.Line(), true)
+		}
+	}
+	return strings.Join(blocks, "\n")
 }
