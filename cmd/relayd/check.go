@@ -1,0 +1,72 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/check"
+	"relayd/internal/node"
+)
+
+const checkHelp = `Checks the configuration and the files and secrets that it names; the keys, the
+replay policy, MX, SPF, DMARC and reverse DNS against live DNS; the certificate;
+the clock; and whether the resolver validates DNSSEC. Each finding is:
+
+  ok
+  warning   mail flows, but less safely than it could; or DNS did not answer
+  fault     mail is lost, refused or taken for a replay
+
+and comes with the record or line that mends it. It talks to the configured DNS
+servers alone, and works whether or not the daemon runs.
+
+It exits 1 if there is a fault.`
+
+func (a *app) checkCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "check",
+		Short: "Check the configuration, and live DNS against it",
+		Long:  checkHelp,
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			findings := check.Run(cmd.Context(), a.configPath(), check.Options{Keys: node.Keys, Now: time.Now()})
+			err := cmd.Context().Err()
+			if err == nil && asJSON {
+				err = printJSON(cmd.OutOrStdout(), findings)
+			} else if err == nil {
+				err = printFindings(cmd.OutOrStdout(), findings)
+			}
+			if err == nil && slices.ContainsFunc(findings, func(f check.Finding) bool { return f.Level == check.Fault }) {
+				return exitStatus(1)
+			}
+			return err
+		},
+	}
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func printFindings(out io.Writer, findings []check.Finding) error {
+	var p prose
+	count := map[check.Level]int{}
+	for _, f := range findings {
+		count[f.Level]++
+		label, text := fmt.Sprintf("%-8s %-12s ", f.Level, f.Check), f.Detail
+		if !strings.Contains(text, f.Subject+":") {
+			text = f.Subject + ": " + text
+		}
+		indent := strings.Repeat(" ", len(label))
+		p.say(label, text)
+		p.say(indent, f.Remedy)
+		for _, line := range f.Lines {
+			p.line(indent + "  " + line)
+		}
+	}
+	p.heading(plural(count[check.Fault], "fault") + ", " + plural(count[check.Warning], "warning") + ".")
+	return p.print(out)
+}

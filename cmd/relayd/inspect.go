@@ -1,0 +1,184 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"relayd/chain"
+	"relayd/dnspolicy"
+	"relayd/internal/dmarc"
+	"relayd/internal/dnsserver"
+	"relayd/internal/inspect"
+	"relayd/internal/textfile"
+)
+
+const maxZoneFile = 64 << 20
+
+func (a *app) inspectCommand() *cobra.Command {
+	var zone string
+	var at int64
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "inspect FILE",
+		Short: "Verify a stored message, and explain it hop by hop",
+		Long: `Verifies a stored message afresh: who sealed it, for whom, what held, and where
+it broke. It takes no receiver's word for a signature. FILE may be - for
+standard input.
+
+It needs no configuration. Keys come from --zone, or else from DNS: the servers
+of the configuration that -c names, or the system's.
+
+It exits 0 whenever the file could be read, whatever the verdict.`,
+		Example: "  relayd inspect message.eml\n  relayd inspect - --zone keys.zone --at 1797724800 --json < message.eml",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			options := inspect.Options{At: time.Now()}
+			if cmd.Flags().Changed("at") {
+				options.At = time.Unix(at, 0)
+			}
+			if options.Lookup, err = a.keySource(zone); err != nil {
+				return err
+			}
+			report, err := inspectFile(cmd, args[0], options)
+			if err = cmp.Or(err, cmd.Context().Err()); err != nil {
+				return err
+			}
+			if asJSON {
+				return printJSON(cmd.OutOrStdout(), report)
+			}
+			return printInspection(cmd.OutOrStdout(), report)
+		},
+	}
+	cmd.Flags().StringVar(&zone, "zone", "", "take keys and policies from this zone `FILE`, and ask no DNS server")
+	cmd.Flags().Int64Var(&at, "at", 0, "judge the signatures' expiry at this time, in `UNIX` seconds (default: now)")
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func (a *app) keySource(zoneFile string) (dmarc.LookupTXT, error) {
+	if zoneFile != "" {
+		text, err := textfile.Read(zoneFile, maxZoneFile)
+		if err != nil {
+			return nil, fmt.Errorf("--zone: %w", err)
+		}
+		zone, err := dnsserver.Parse(text)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w; write each record as `relayd dns` prints it", zoneFile, err)
+		}
+		return zone.TXT, nil
+	}
+	var options dnspolicy.Options
+	if a.configFlag != "" {
+		cfg, err := a.loadConfig()
+		if err != nil {
+			return nil, err
+		}
+		options.Servers = cfg.DNS.Servers
+	}
+	resolver, err := dnspolicy.New(options)
+	if err != nil {
+		return nil, err
+	}
+	return resolver.TXT, nil
+}
+
+func inspectFile(cmd *cobra.Command, path string, options inspect.Options) (inspect.Report, error) {
+	if path == "-" {
+		return inspect.Read(cmd.Context(), cmd.InOrStdin(), options)
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return inspect.Report{}, err
+	}
+	defer file.Close()
+	return inspect.Read(cmd.Context(), file, options)
+}
+
+func printInspection(out io.Writer, r inspect.Report) error {
+	var p prose
+	p.say("From     ", strings.Join(r.Message.From, ", "))
+	p.say("To       ", clip(strings.Join(r.Message.To, ", "), 3*proseWidth))
+	p.say("Subject  ", clip(r.Message.Subject, 3*proseWidth))
+	p.say("Date     ", clip(r.Message.Date, proseWidth))
+	p.heading(r.Summary)
+
+	for _, hop := range r.Chain.Hops {
+		describeHop(&p, hop)
+	}
+	if len(r.Claims) > 0 {
+		p.heading("UNVERIFIED claims in the header, oldest first. Anyone could have written them.")
+	}
+	for _, claim := range r.Claims {
+		p.say("  ", cmp.Or(claim.Host, "an unnamed host")+" claims: "+cmp.Or(strings.Join(claim.Recorded, "; "), "nothing"))
+	}
+
+	p.heading("Verified now")
+	describeResults(&p, r)
+	for _, note := range r.Notes {
+		p.heading(note)
+	}
+	return p.print(out)
+}
+
+func describeHop(p *prose, hop inspect.Hop) {
+	title := fmt.Sprintf("Hop %d: %s", hop.Instance, cmp.Or(hop.Domain, "no readable domain"))
+	if hop.Status == chain.Fail {
+		title += " <- it broke here"
+	}
+	p.heading(title)
+	if hop.Status != chain.None && hop.Status != "" {
+		label := "  arrival   "
+		if hop.Instance == 1 {
+			label = "  origin    "
+		}
+		p.say(label, withReason(string(hop.Status), hop.Reason))
+	}
+	p.say("  sealed    ", hop.Intent)
+	if !hop.Sealed.IsZero() {
+		p.say("  at        ", formatTime(hop.Sealed))
+	}
+	p.say("  checked   ", strings.Join(hop.Evidence, "; "))
+	p.say("  it says   ", strings.Join(hop.Recorded, "; "))
+}
+
+func describeResults(p *prose, r inspect.Report) {
+	p.say("  chain     ", withReason(string(r.Chain.Result), r.Chain.Reason))
+	p.say("  path      ", strings.Join(r.Chain.Path, " -> "))
+	if len(r.Chain.Contributors) > 0 {
+		p.say("  content   ", "answered for by "+strings.Join(r.Chain.Contributors, ", "))
+	}
+	p.say("  ARC       ", withReason(r.ARC, r.ARCReason))
+	if len(r.DKIM) == 0 {
+		p.say("  DKIM      ", "none")
+	}
+	for _, s := range r.DKIM {
+		text := string(s.Result)
+		if s.Domain != "" {
+			text += fmt.Sprintf(", by %s with the key %s", s.Domain, s.Selector)
+		}
+		if s.Receiver != "" {
+			text += ", for " + s.Receiver
+		}
+		p.say("  DKIM      ", withReason(text, s.Reason))
+	}
+	if code := r.OneTimeCode; code.Result != "" {
+		text := string(code.Result) + ", a one-time code"
+		if code.Origin != "" {
+			text += " for " + code.Origin
+		}
+		p.say("  code      ", withReason(text, code.Reason)+". The code and the subject are not shown.")
+	}
+}
+
+func withReason(result, reason string) string {
+	if reason == "" {
+		return result
+	}
+	return result + ": " + reason
+}

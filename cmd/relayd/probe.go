@@ -1,0 +1,115 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"relayd/dnspolicy"
+	"relayd/internal/node"
+	"relayd/internal/probe"
+	"relayd/message"
+)
+
+const probeHelp = `Tests someone else's SERCI server with this instance's keys, rule by rule.
+
+It SENDS REAL MESSAGES: about 15, and at most 25, labelled "[relayd probe]", from
+your postmaster to --to. Some are wrong on purpose and may count against your
+domain there, so ask the server's operator first. Your keys must be published.
+
+A rule is demanded by the draft, is relayd's choice where the draft is silent,
+or belongs to an extension. It comes out as:
+
+  pass      the server does as the rule says
+  fail      it breaks the draft, or an extension that it offers
+  differs   it does otherwise than relayd, as the draft allows
+  skipped   the rule could not be tried, for the reason given
+
+It exits 1 if a rule failed, or if no co-signature could be tried.`
+
+func (a *app) probeCommand() *cobra.Command {
+	var options probe.Options
+	var to string
+	var asJSON, transcript bool
+	cmd := &cobra.Command{
+		Use:     "probe HOST:PORT",
+		Short:   "Test another SERCI server, with real messages",
+		Long:    probeHelp,
+		Example: "  relayd probe mx.example.com:25 --to tests@example.com",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			options.Server = args[0]
+			if transcript {
+				options.Transcript = func(line string) { fmt.Fprintln(cmd.ErrOrStderr(), printable(line)) }
+			}
+			if err := a.completeProbe(cmd, &options, to); err != nil {
+				return err
+			}
+			report, err := probe.Run(cmd.Context(), options)
+			if err != nil {
+				return errors.New(printable(err.Error())) // it may quote the server
+			}
+			if asJSON {
+				err = printJSON(cmd.OutOrStdout(), report)
+			} else {
+				err = printProbe(cmd.OutOrStdout(), report)
+			}
+			if err == nil && (report.Count(probe.Fail) > 0 || !report.Conclusive()) {
+				return exitStatus(1)
+			}
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&to, "to", "", "send the test messages to this `ADDRESS` (default: postmaster of the domain)")
+	cmd.Flags().StringVar(&options.Domain, "domain", "",
+		"the mail `DOMAIN` whose policy holds for the server (default: that of --to, or found from the server's name)")
+	cmd.Flags().StringSliceVar(&options.Only, "only", nil, "try only these `RULES`, and the three that all build on")
+	cmd.Flags().BoolVar(&options.ImplicitTLS, "implicit-tls", false, "start TLS at once, as on port 465")
+	cmd.Flags().BoolVar(&transcript, "transcript", false, "write the SMTP dialogue to standard error")
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func (a *app) completeProbe(cmd *cobra.Command, options *probe.Options, to string) (err error) {
+	if to != "" {
+		if options.Recipient, err = message.ParseAddress(to); err != nil {
+			return fmt.Errorf("--to: %w", err)
+		}
+	}
+	if options.Domain != "" {
+		if options.Domain, err = message.ParseDomain(options.Domain); err != nil {
+			return fmt.Errorf("--domain: %w", err)
+		}
+	}
+	cfg, err := a.loadConfig()
+	if err != nil {
+		return err
+	}
+	options.Sender = probe.Sender{Domain: cfg.Domain, Hostname: cfg.Hostname}
+	if options.Sender.Keys, err = node.Keys(cmd.Context(), cfg); err != nil {
+		return err
+	}
+	options.Resolver, err = dnspolicy.New(dnspolicy.Options{Servers: cfg.DNS.Servers})
+	return err
+}
+
+func printProbe(out io.Writer, r probe.Report) error {
+	var p prose
+	p.heading(fmt.Sprintf("%s, as the receiver of %s", r.Server, r.Domain))
+	p.line("")
+	for _, rule := range r.Rules {
+		label := fmt.Sprintf("%-8s %-20s %-10s ", rule.Status, rule.Rule, rule.Basis)
+		if p.say(label, rule.Demand); rule.Status != probe.Pass {
+			p.say(fmt.Sprintf("%8s -> ", ""), rule.Detail)
+		}
+	}
+	p.heading(fmt.Sprintf("%d passed, %d failed, %d differ from relayd as the draft allows, %d skipped.",
+		r.Count(probe.Pass), r.Count(probe.Fail), r.Count(probe.Differs), r.Count(probe.Skipped)))
+	p.say("", fmt.Sprintf("The server accepted %s for %s.", plural(r.Accepted, "test message"), r.Recipient))
+	if !r.Conclusive() {
+		p.say("", "No co-signature could be tried, so this does not show that the server works.")
+	}
+	return p.print(out)
+}

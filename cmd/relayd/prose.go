@@ -1,0 +1,49 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"unicode/utf8"
+)
+
+const proseWidth = 100
+
+// prose gathers a report for people, safe for a terminal whoever wrote its text.
+type prose struct{ text strings.Builder }
+
+// say writes a label, and text that wraps under itself. Empty text writes nothing.
+func (p *prose) say(label, text string) {
+	label = printable(label)
+	indent := utf8.RuneCountInString(label)
+	line, width := label, indent
+	for word := range strings.FieldsSeq(printable(text)) {
+		length := utf8.RuneCountInString(word)
+		if width > indent && width+1+length > proseWidth {
+			p.line(line)
+			line, width = strings.Repeat(" ", indent), indent
+		} else if width > indent {
+			line, width = line+" ", width+1
+		}
+		line, width = line+word, width+length
+	}
+	if width > indent {
+		p.line(line)
+	}
+}
+
+// line writes text unwrapped, as it must be to be copied.
+func (p *prose) line(text string) { fmt.Fprintln(&p.text, printable(text)) }
+
+// heading starts a section.
+func (p *prose) heading(text string) {
+	if p.text.Len() > 0 {
+		p.line("")
+	}
+	p.say("", text)
+}
+
+func (p *prose) print(out io.Writer) error {
+	_, err := io.WriteString(out, p.text.String())
+	return err
+}
