@@ -1,0 +1,165 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/internal/tenant"
+	"relayd/internal/textfile"
+)
+
+const maxKeyFile = 32 << 10
+
+func (a *app) domainCommand() *cobra.Command {
+	return commandGroup("domain", "Manage tenants' domains, their proofs and their keys",
+		a.domainAddCommand(), a.domainVerifyCommand(), a.domainListCommand(), a.domainShowCommand(), a.domainRemoveCommand(),
+		commandGroup("key", "Replace a domain's signing keys", a.keyRotateCommand(), a.keyImportCommand()))
+}
+
+// claimFlag gives a command --tenant.
+func claimFlag(cmd *cobra.Command, tenant *string) {
+	cmd.Flags().Var(nonEmpty{tenant}, "tenant", "which `TENANT`'s claim is meant, where several claim the domain")
+}
+
+// answeredByDomain has a command send a request, and print the domain that comes back.
+func (a *app) answeredByDomain(cmd *cobra.Command, show func(io.Writer, admin.Domain) error, request func(args []string) (api.Request[admin.Domain], error)) *cobra.Command {
+	var asJSON bool
+	jsonFlag(cmd, &asJSON)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		r, err := request(args)
+		if err != nil {
+			return err
+		}
+		d, err := call(a, cmd, r)
+		if err != nil {
+			return err
+		} else if asJSON {
+			return printJSON(cmd.OutOrStdout(), d)
+		}
+		return show(cmd.OutOrStdout(), d)
+	}
+	return cmd
+}
+
+// aboutClaim is answeredByDomain for a command whose first argument is the domain.
+func (a *app) aboutClaim(cmd *cobra.Command, show func(io.Writer, admin.Domain) error, request func(admin.Claim) api.Request[admin.Domain]) *cobra.Command {
+	var tenant string
+	cmd.Args = cobra.ExactArgs(1)
+	claimFlag(cmd, &tenant)
+	return a.answeredByDomain(cmd, show, func(args []string) (api.Request[admin.Domain], error) {
+		return request(admin.Claim{Domain: args[0], Tenant: tenant}), nil
+	})
+}
+
+func (a *app) domainAddCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "add TENANT DOMAIN", Short: "Add a domain, and print the records that prove and key it", Args: cobra.ExactArgs(2)}
+	return a.answeredByDomain(cmd, printZone, func(args []string) (api.Request[admin.Domain], error) {
+		return admin.AddDomain{Tenant: args[0], Domain: args[1]}, nil
+	})
+}
+
+func (a *app) domainVerifyCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "verify DOMAIN", Short: "Look for a domain's proof and keys in DNS; exits 0 only if ownership is proven"}
+	return a.aboutClaim(cmd, printDomain, func(c admin.Claim) api.Request[admin.Domain] { return admin.VerifyDomain{Claim: c} })
+}
+
+func (a *app) domainShowCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "show DOMAIN", Short: "Show a domain, and its records as they were last seen"}
+	return a.aboutClaim(cmd, printDomain, func(c admin.Claim) api.Request[admin.Domain] { return admin.GetDomain{Claim: c} })
+}
+
+func (a *app) keyRotateCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "rotate DOMAIN", Short: "Make new keys, which take over once they are seen in DNS"}
+	return a.aboutClaim(cmd, printZone, func(c admin.Claim) api.Request[admin.Domain] { return admin.RotateKeys{Claim: c} })
+}
+
+func (a *app) keyImportCommand() *cobra.Command {
+	var tenant string
+	cmd := &cobra.Command{
+		Use:     "import DOMAIN SELECTOR FILE",
+		Short:   "Add an RSA or Ed25519 key in PEM, which takes over once it is seen in DNS",
+		Example: "  relayd domain key import acme.example mail /etc/dkimkeys/mail.private",
+		Args:    cobra.ExactArgs(3),
+	}
+	claimFlag(cmd, &tenant)
+	return a.answeredByDomain(cmd, printZone, func(args []string) (api.Request[admin.Domain], error) {
+		key, err := textfile.Read(args[2], maxKeyFile)
+		return admin.ImportKey{Claim: admin.Claim{Domain: args[0], Tenant: tenant}, Selector: args[1], PrivateKey: key}, err
+	})
+}
+
+func (a *app) domainRemoveCommand() *cobra.Command {
+	var tenant string
+	cmd := a.actionCommand("remove DOMAIN", "Remove a domain and destroy its keys", "Removed %s. Keep its keys' records for a week, for mail that is on its way.",
+		func(domain string) api.Request[api.Done] {
+			return admin.RemoveDomain{Claim: admin.Claim{Domain: domain, Tenant: tenant}}
+		})
+	claimFlag(cmd, &tenant)
+	return askingFirst("Remove %s and destroy its keys?", cmd)
+}
+
+func (a *app) domainListCommand() *cobra.Command {
+	var asJSON bool
+	domains := listing[admin.Domain]{
+		columns: []string{"DOMAIN", "TENANT", "STATE", "UNTIL", "SIGNS AS", "CHECKED"},
+		row: func(d admin.Domain) []string {
+			return []string{d.Name, d.Tenant, d.State, formatTime(d.Deadline), cmp.Or(d.SignsAs, "-"), formatTime(d.Checked)}
+		},
+		empty: "There are no domains.",
+	}
+	cmd := &cobra.Command{
+		Use:   "list [TENANT]",
+		Short: "List the tenants' domains",
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.withAPI(cmd, func(client api.Client) error {
+				return domains.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListDomains{Tenant: optionalTenant(args)}))
+			})
+		},
+	}
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+// printZone prints nothing but zone-file lines and comments.
+func printZone(out io.Writer, d admin.Domain) error {
+	_, err := fmt.Fprintf(out, "; Publish these records, then run `relayd domain verify %s`.\n\n%s", d.Name, d.Zone)
+	return err
+}
+
+func printDomain(out io.Writer, d admin.Domain) error {
+	table := newTable(out)
+	for _, line := range domainSummary(d) {
+		table.row(line)
+	}
+	table.row()
+	table.row("RECORD", "STATE", "FOR")
+	for _, record := range d.Records {
+		purpose := record.Purpose
+		if purpose == "key" {
+			purpose = record.Note
+		}
+		table.row(record.Name, record.State, purpose)
+	}
+	return table.flush()
+}
+
+func domainSummary(d admin.Domain) []string {
+	if d.State != tenant.Verified {
+		return []string{fmt.Sprintf("The claim of %s on %s is %s; `relayd dns %[2]s` says what to do.", d.Tenant, d.Name, d.State)}
+	}
+	dnssec := map[bool]string{true: "with", false: "without"}[d.DNSSEC]
+	lines := []string{fmt.Sprintf("%s is verified for the tenant %s, %s DNSSEC.", d.Name, d.Tenant, dnssec)}
+	if !d.Deadline.IsZero() {
+		lines = append(lines, "Its proof is missing from DNS, and it lapses at "+formatTime(d.Deadline)+".")
+	}
+	if d.SignsAs != d.Name {
+		return append(lines, "Its mail is signed as "+d.SignsAs+" until its RSA key is in DNS.")
+	}
+	return append(lines, "Its mail is signed as "+d.Name+".")
+}

@@ -1,0 +1,46 @@
+package main
+
+import (
+	"cmp"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/tenant"
+)
+
+func (a *app) flowLookupCommand() *cobra.Command {
+	var asJSON bool
+	cmd := &cobra.Command{
+		Use:   "lookup ID",
+		Short: "Find who sent under one of this relay's flow ids",
+		Long:  "Finds who sent under one of this relay's flow ids, given with or without @DOMAIN.\nPut -- before one that starts with a dash.",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			flow, err := call(a, cmd, admin.LookUpFlow{ID: args[0]})
+			if err != nil {
+				return err
+			} else if asJSON {
+				return printJSON(cmd.OutOrStdout(), flow)
+			}
+			return printFlow(cmd.OutOrStdout(), flow)
+		},
+	}
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func printFlow(out io.Writer, flow tenant.Flow) error {
+	table := newTable(out)
+	if flow.Kind != "" {
+		if flow.Removed {
+			flow.Source += " (removed)"
+		}
+		table.row("Tenant", cmp.Or(flow.Tenant, "none: the instance's own mail"))
+		table.row(strings.ToUpper(flow.Kind[:1])+flow.Kind[1:], flow.Source)
+	}
+	table.row("Domain", cmp.Or(flow.Domain, "-"))
+	return table.flush()
+}

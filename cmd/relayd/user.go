@@ -1,0 +1,141 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+)
+
+// maxPasswordInput is above the longest password, so that none is cut short unnoticed.
+const maxPasswordInput = 4096
+
+func (a *app) userCommand() *cobra.Command {
+	return commandGroup("user", "Manage the logins with which tenants send",
+		a.userAddCommand(), a.userListCommand(), a.userPasswdCommand(), a.userRemoveCommand())
+}
+
+func (a *app) userAddCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "add TENANT LOGIN", Short: "Give a tenant a login", Args: cobra.ExactArgs(2)}
+	return withPassword(cmd, func(args []string, password string) error {
+		u, err := call(a, cmd, admin.AddUser{Tenant: args[0], Login: args[1], Password: password})
+		if err == nil {
+			fmt.Fprintf(cmd.OutOrStdout(), "Added the user %s to %s.\n", u.Login, u.Tenant)
+		}
+		return err
+	})
+}
+
+func (a *app) userPasswdCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "passwd [TENANT] LOGIN", Short: "Change a password, also for open connections", Args: cobra.RangeArgs(1, 2)}
+	return withPassword(cmd, func(args []string, password string) error {
+		tenant, login := tenantAndLogin(args)
+		_, err := call(a, cmd, admin.SetPassword{Tenant: tenant, Login: login, Password: password})
+		if err == nil {
+			fmt.Fprintf(cmd.OutOrStdout(), "Changed the password of %s.\n", login)
+		}
+		return err
+	})
+}
+
+func (a *app) userRemoveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "remove [TENANT] LOGIN",
+		Short: "Remove a login, also from open connections",
+		Args:  cobra.RangeArgs(1, 2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			tenant, login := tenantAndLogin(args)
+			_, err := call(a, cmd, admin.RemoveUser{Tenant: tenant, Login: login})
+			if err == nil {
+				fmt.Fprintf(cmd.OutOrStdout(), "Removed the user %s.\n", login)
+			}
+			return err
+		},
+	}
+}
+
+func tenantAndLogin(args []string) (tenant, login string) {
+	last := len(args) - 1
+	return optionalTenant(args[:last]), args[last]
+}
+
+func optionalTenant(args []string) string { return strings.Join(args, "") }
+
+func (a *app) userListCommand() *cobra.Command {
+	var asJSON bool
+	users := listing[admin.User]{
+		columns: []string{"LOGIN", "TENANT", "CREATED"},
+		row:     func(u admin.User) []string { return []string{u.Login, u.Tenant, formatTime(u.Created)} },
+		empty:   "There are no users.",
+	}
+	cmd := &cobra.Command{
+		Use:   "list [TENANT]",
+		Short: "List the users",
+		Args:  cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.withAPI(cmd, func(client api.Client) error {
+				return users.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListUsers{Tenant: optionalTenant(args)}))
+			})
+		},
+	}
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+// withPassword has a command run with a password, which is never an argument:
+// other users of the machine can read those.
+func withPassword(cmd *cobra.Command, run func(args []string, password string) error) *cobra.Command {
+	fromStdin := cmd.Flags().Bool("password-stdin", false, "read the password from standard input, where it is otherwise asked for")
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		var password string
+		switch in := cmd.InOrStdin(); {
+		case isTerminal(in):
+			password, err = askPassword(cmd, int(in.(*os.File).Fd()))
+		case *fromStdin:
+			password, err = readPassword(in)
+		default:
+			err = errors.New("there is no terminal to ask for the password on; pipe it in and add --password-stdin")
+		}
+		if err != nil {
+			return err
+		} else if !utf8.ValidString(password) { // JSON would change it silently
+			return errors.New("the password is not UTF-8")
+		}
+		return run(args, password)
+	}
+	return cmd
+}
+
+// readPassword drops the byte-order mark and the line end that editors add.
+func readPassword(in io.Reader) (string, error) {
+	text, err := io.ReadAll(io.LimitReader(in, maxPasswordInput))
+	return strings.TrimRight(strings.TrimPrefix(string(text), "\uFEFF"), "\r\n"), err
+}
+
+func askPassword(cmd *cobra.Command, terminal int) (string, error) {
+	state, err := term.MakeRaw(terminal) // in which an interrupt ends the input, and so restores the echo
+	if err != nil {
+		return "", err
+	}
+	defer func() { _ = term.Restore(terminal, state) }()
+	prompter := term.NewTerminal(struct {
+		io.Reader
+		io.Writer
+	}{cmd.InOrStdin(), cmd.ErrOrStderr()}, "")
+	password, err := prompter.ReadPassword("Password: ")
+	if err != nil {
+		return "", errors.New("no password was given")
+	}
+	if again, err := prompter.ReadPassword("Again: "); err != nil || again != password {
+		return "", errors.New("the passwords differ")
+	}
+	return password, nil
+}
