@@ -268,14 +268,3 @@ func TestSTSFetchHasATimeLimit(t *testing.T) {
 		t.Errorf("got %+v, %v", policy, err)
 	}
 }
-
-func TestIsPublic(t *testing.T) {
-	for text := range strings.FieldsSeq("127.0.0.1 ::1 0.0.0.0 0.1.2.3 10.0.0.1 172.16.0.1 192.168.0.1 169.254.0.1 100.64.0.1 fe80::1 fd00::1 224.0.0.1") {
-		if isPublic(netip.MustParseAddr(text)) {
-			t.Errorf("%s passes for public", text)
-		}
-	}
-	if !isPublic(netip.MustParseAddr("192.0.2.1")) || !isPublic(netip.MustParseAddr("2001:db8::1")) {
-		t.Error("a global address does not pass")
-	}
-}

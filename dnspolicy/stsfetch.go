@@ -3,22 +3,17 @@ package dnspolicy
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"io"
 	"mime"
 	"net"
 	"net/http"
-	"net/netip"
-	"time"
+
+	"relayd/internal/publicdial"
 )
 
-const (
-	// maxSTSBytes limits a policy file, and the header before it (RFC 8461 section 3.3).
-	maxSTSBytes = 64 << 10
-	// stsDialTimeout leaves time for the next address when one is dead.
-	stsDialTimeout = 3 * time.Second
-)
+// maxSTSBytes limits a policy file, and the header before it (RFC 8461 section 3.3).
+const maxSTSBytes = 64 << 10
 
 // newTransport returns a client that uses no proxy and follows no redirect.
 func (s *STS) newTransport() *http.Transport {
@@ -63,7 +58,7 @@ func (s *STS) fetch(ctx context.Context, domain string) (*STSPolicy, error) {
 }
 
 // dial connects to the very addresses that it has checked.
-func (s *STS) dial(ctx context.Context, network, address string) (net.Conn, error) {
+func (s *STS) dial(ctx context.Context, _, address string) (net.Conn, error) {
 	// The transport lets a dial outlive its request.
 	ctx, cancel := context.WithTimeout(ctx, s.options.Timeout)
 	defer cancel()
@@ -75,27 +70,5 @@ func (s *STS) dial(ctx context.Context, network, address string) (net.Conn, erro
 	if err != nil {
 		return nil, err
 	}
-	var dialErr, skipped error
-	dialer := net.Dialer{Timeout: stsDialTimeout}
-	for _, addr := range host.Addrs {
-		if !s.options.AllowPrivate && !isPublic(addr) {
-			skipped = fmt.Errorf("%s is at %s, which is not a public address", name, addr)
-			continue
-		}
-		conn, err := dialer.DialContext(ctx, network, netip.AddrPortFrom(addr, s.options.Port).String())
-		if err == nil {
-			return conn, nil
-		}
-		dialErr = err
-	}
-	if err := errors.Join(dialErr, skipped); err != nil {
-		return nil, err
-	}
-	return nil, fmt.Errorf("%s has no address", name)
-}
-
-// isPublic keeps a stranger's DNS from aiming requests at the local network.
-func isPublic(addr netip.Addr) bool {
-	thisNetwork, carrierNAT := netip.MustParsePrefix("0.0.0.0/8"), netip.MustParsePrefix("100.64.0.0/10")
-	return addr.IsGlobalUnicast() && !addr.IsPrivate() && !thisNetwork.Contains(addr) && !carrierNAT.Contains(addr)
+	return publicdial.Dial(ctx, name, host.Addrs, s.options.Port, s.options.AllowPrivate)
 }

@@ -127,7 +127,7 @@ func (s *Service) Prune(ctx context.Context, now time.Time) error {
 	return s.options.Store.Prune(ctx, now)
 }
 
-// RemoveTenant ends a tenant's tokens, so that none acts on a later tenant of that name.
+// RemoveTenant ends a tenant's tokens, and forgets the addresses behind them.
 func (s *Service) RemoveTenant(ctx context.Context, tenant string) error {
 	return s.options.Store.RemoveTenant(ctx, tenant)
 }

@@ -31,7 +31,7 @@ const (
 // Endpoint is where a tenant's events go. Without a URL it gets none.
 type Endpoint struct {
 	URL string
-	// Secret is "whsec_" and the key in base64, or else the key itself.
+	// Secret is the key in base64, with or without "whsec_" before it.
 	Secret string
 }
 

@@ -42,11 +42,15 @@ func (o *Outbox) post(ctx context.Context, endpoint Endpoint, call Call) error {
 	if err != nil {
 		return errors.New("the webhook URL is malformed")
 	}
+	key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(endpoint.Secret, "whsec_"))
+	if err != nil || len(key) == 0 {
+		return errors.New("the webhook secret is not base64")
+	}
 	timestamp := strconv.FormatInt(time.Now().Unix(), 10)
 	request.Header = http.Header{
 		"Content-Type": {"application/json"}, "User-Agent": {"relayd"},
 		"Webhook-Id": {call.ID}, "Webhook-Timestamp": {timestamp},
-		"Webhook-Signature": {sign(endpoint.Secret, call.ID, timestamp, call.Body)},
+		"Webhook-Signature": {sign(key, call.ID, timestamp, call.Body)},
 	}
 	response, err := o.client.Do(request)
 	if withURL, ok := errors.AsType[*url.Error](err); ok {
@@ -62,13 +66,7 @@ func (o *Outbox) post(ctx context.Context, endpoint Endpoint, call Call) error {
 	return nil
 }
 
-func sign(secret, id, timestamp, body string) string {
-	key := []byte(secret)
-	if encoded, ok := strings.CutPrefix(secret, "whsec_"); ok {
-		if decoded, err := base64.StdEncoding.DecodeString(encoded); err == nil {
-			key = decoded
-		}
-	}
+func sign(key []byte, id, timestamp, body string) string {
 	mac := hmac.New(sha256.New, key)
 	mac.Write([]byte(id + "." + timestamp + "." + body))
 	return "v1," + base64.StdEncoding.EncodeToString(mac.Sum(nil))

@@ -1,0 +1,90 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/internal/suppression"
+)
+
+func (a *app) suppressionCommand() *cobra.Command {
+	return commandGroup("suppression", "Manage the addresses to which a tenant may not send",
+		a.suppressionListCommand(), a.suppressionAddCommand(), a.suppressionRemoveCommand())
+}
+
+func (a *app) suppressionListCommand() *cobra.Command {
+	var asJSON bool
+	entries := listing[suppression.Entry]{
+		columns: []string{"ADDRESS", "REASON", "SINCE", "QUEUE ID", "DETAIL"},
+		row: func(e suppression.Entry) []string {
+			return []string{e.Address.String(), string(e.Reason), formatTime(e.Time), cmp.Or(e.QueueID, "-"), clip(e.Detail, 60)}
+		},
+		empty: "No address is suppressed.",
+	}
+	cmd := &cobra.Command{
+		Use:   "list TENANT",
+		Short: "List a tenant's suppressed addresses",
+		Args:  cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.withAPI(cmd, func(client api.Client) error {
+				return entries.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListSuppressions{Tenant: args[0]}))
+			})
+		},
+	}
+	jsonFlag(cmd, &asJSON)
+	return cmd
+}
+
+func (a *app) suppressionAddCommand() *cobra.Command {
+	var note string
+	cmd := &cobra.Command{
+		Use:   "add TENANT ADDRESS...",
+		Short: "Refuse a tenant's mail to these addresses",
+		Args:  cobra.MinimumNArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.forEachAddress(cmd, args[1:], func(client api.Client, address string) (string, error) {
+				entry, err := api.Call(cmd.Context(), client, admin.AddSuppression{Tenant: args[0], Address: address, Note: note})
+				return fmt.Sprintf("%s is suppressed since %s (%s).", entry.Address, formatTime(entry.Time), entry.Reason), err
+			})
+		},
+	}
+	cmd.Flags().StringVar(&note, "note", "", "keep this `TEXT` with each entry")
+	return cmd
+}
+
+func (a *app) suppressionRemoveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "remove TENANT ADDRESS...",
+		Short: "Let a tenant send to these addresses again",
+		Args:  cobra.MinimumNArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.forEachAddress(cmd, args[1:], func(client api.Client, address string) (string, error) {
+				_, err := api.Call(cmd.Context(), client, admin.RemoveSuppression{Tenant: args[0], Address: address})
+				return address + " is no longer suppressed.", err
+			})
+		},
+	}
+}
+
+// forEachAddress goes on after an address that is refused, and reports those at the end.
+func (a *app) forEachAddress(cmd *cobra.Command, addresses []string, change func(api.Client, string) (done string, err error)) error {
+	return a.withAPI(cmd, func(client api.Client) error {
+		var refusals []error
+		for _, address := range addresses {
+			done, err := change(client, address)
+			if _, refused := errors.AsType[*api.Error](err); refused {
+				refusals = append(refusals, err)
+			} else if err != nil {
+				return errors.Join(append(refusals, err)...)
+			} else {
+				fmt.Fprintln(cmd.OutOrStdout(), printable(done))
+			}
+		}
+		return errors.Join(refusals...)
+	})
+}
