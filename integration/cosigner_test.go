@@ -31,8 +31,9 @@ func (r *relay) sealFor(receiver, to string) sealed {
 	cfg := must(config.Load(r.ConfigFile()))(r.t)
 	text := strings.ReplaceAll(letter("sender@"+r.Domain, to), "\n", "\r\n")
 	m := must(message.Read(strings.NewReader(text)))(r.t)
-	made := must(seal.New(cfg, r.keys()).Sign(r.t.Context(),
-		seal.Message{Header: m.Header, Envelope: &envelope.Envelope{Submitted: true, SealAs: r.Domain, BodyHash: m.Body.Relaxed}},
+	sealer := seal.Sealer{Config: cfg, Keys: r.keys()}
+	made := must(sealer.Sign(r.t.Context(),
+		seal.Message{Header: m.Header, Envelope: &envelope.Envelope{SignAs: r.Domain, SealAs: r.Domain, BodyHash: m.Body.Relaxed}},
 		seal.Hop{Serci: receiver, VerifiesDARA: true}, []message.Address{must(message.ParseAddress(to))(r.t)}))(r.t)
 	return sealed{t: r.t, copy: made, text: made.Header.String() + strings.TrimPrefix(text, m.Header.String())}
 }

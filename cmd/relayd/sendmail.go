@@ -58,6 +58,13 @@ func (a *app) sendmail(cmd *cobra.Command, args []string) int {
 		fmt.Fprintln(cmd.ErrOrStderr(), "sendmail:", err)
 		return sendmail.ExitConfig
 	}
+	if operate := map[sendmail.Mode]func(*cobra.Command) error{sendmail.ListQueue: a.mailq, sendmail.FlushQueue: a.flushQueue}[command.Mode]; operate != nil {
+		if err := operate(cmd); err != nil {
+			fmt.Fprintln(cmd.ErrOrStderr(), "sendmail:", err)
+			return sendmail.ExitUnavailable
+		}
+		return sendmail.ExitOK
+	}
 	env := sendmail.Environment{
 		Stdin: cmd.InOrStdin(), Stdout: cmd.OutOrStdout(), Stderr: cmd.ErrOrStderr(), Login: strconv.Itoa(os.Getuid()),
 		Dial: func(ctx context.Context) (net.Conn, error) {

@@ -56,7 +56,7 @@ type Log struct {
 	Level string `toml:"level"`
 	// "text" (key=value) or "json".
 	Format string `toml:"format"`
-	// How long `relayd trace` remembers a message.
+	// How long `relayd trace` remembers a message after its delivery, at least.
 	KeepTraces Duration `toml:"keep_traces"`
 }
 

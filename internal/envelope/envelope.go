@@ -18,9 +18,10 @@ const Unverified = "temperror"
 
 // Envelope belongs to one queued message.
 type Envelope struct {
-	// Submitted mail, and our own bounces, get a DKIM signature; mail from the MX never does.
-	Submitted bool `json:"submitted,omitempty"`
-	// SealAs is the d= of our signatures.
+	// SignAs is the d= of our DKIM signature. Submitted mail and our own bounces
+	// get one; mail from the MX never does.
+	SignAs string `json:"sign_as,omitempty"`
+	// SealAs is the d= of our ARC set.
 	SealAs string `json:"seal_as"`
 	// BodyHash is the relaxed SHA-256 of the stored body.
 	BodyHash []byte `json:"body_hash"`

@@ -3,13 +3,11 @@ package inbound
 import (
 	"context"
 	"crypto/tls"
-	"slices"
 	"strconv"
-	"strings"
 
 	"relayd/chain"
-	"relayd/flowid"
 	"relayd/internal/config"
+	"relayd/internal/tenant"
 	"relayd/message"
 	"relayd/smtpserver"
 )
@@ -39,43 +37,59 @@ type client struct {
 	kind chain.Client
 	// source names the network or user, for the flow id.
 	source []string
+	// credential is the zero value unless the client sends as a tenant.
+	credential tenant.Credential
 }
 
 func (c client) submits() bool { return c.kind != chain.Stranger }
 
-// admit decides who the client is. It is asked at each MAIL, so that a reload
-// takes effect on open connections.
+func (c client) tenant() string { return c.credential.Tenant }
+
+// admit decides who the client is. It is asked at each MAIL, so that a change
+// takes effect on open connections. A tenant's network goes before the
+// listener's, or a wide `trusted` would lift the tenant's restrictions.
 func (s *session) admit(cfg *config.Config) (client, error) {
+	ip := s.peer.Addr.Addr()
 	if s.local {
 		return client{kind: chain.TrustedNetwork, source: []string{"uid", strconv.Itoa(s.peer.UID)}}, nil
 	}
-	if i := slices.IndexFunc(cfg.Listeners, func(l config.Listener) bool { return l.Address == s.listener.Address && l.Role == s.listener.Role }); i >= 0 {
-		if network, found := cfg.Listeners[i].Trusted.Find(s.peer.Addr.Addr()); found {
-			return client{kind: chain.TrustedNetwork, source: []string{"network", network.String()}}, nil
-		}
+	if s.login.Tenant != "" {
+		return client{kind: chain.Password, source: s.login.Source(), credential: s.login}, nil
 	}
-	if s.listener.Role == config.RoleSubmission {
-		return client{}, message.Faultf(530, "5.7.0", "Authentication required: %s is not a trusted network", s.peer.Addr.Addr())
+	network, trusted := s.trustedNetworks(cfg).Find(ip)
+	submission := s.listener.Role == config.RoleSubmission
+	if credential, found := s.Tenants.ByAddress(ip); found && (submission || trusted) {
+		return client{kind: chain.TrustedNetwork, source: credential.Source(), credential: credential}, nil
+	}
+	switch {
+	case trusted:
+		return client{kind: chain.TrustedNetwork, source: []string{"network", network.String()}}, nil
+	case submission:
+		return client{}, message.Faultf(530, "5.7.0", "Authentication required: log in under TLS; %s is not a trusted network", ip)
 	}
 	return client{kind: chain.Stranger}, nil
 }
 
-// Auth refuses everyone: there are no users.
-func (s *session) Auth(context.Context, string, string) error {
-	return message.Faultf(535, "5.7.8", "Wrong login or password")
-}
-
-// flow returns the id of a submitter's mail. Its domain token is the From
-// domain's, if the submitter may use that.
-func (t *transaction) flow(header message.Header) flowid.ID {
-	var domain string
-	if from := header.Addresses("From"); len(from) == 1 && within(from[0].Domain, t.config.Domain) {
-		domain = from[0].Domain
+// trustedNetworks returns the listener's as they are now.
+func (b *backend) trustedNetworks(cfg *config.Config) config.Networks {
+	for _, l := range cfg.Listeners {
+		if l.Address == b.listener.Address && l.Role == b.listener.Role && l.ImplicitTLS == b.listener.ImplicitTLS {
+			return l.Trusted
+		}
 	}
-	return flowid.New(t.FlowSecret, domain, t.client.source...)
+	return nil
 }
 
-func within(name, domain string) bool { return name == domain || strings.HasSuffix(name, "."+domain) }
+func (s *session) Auth(ctx context.Context, login, password string) error {
+	credential, err := s.Tenants.Authenticate(ctx, login, password, s.peer.Addr.Addr())
+	if err != nil {
+		// The login stays out of the log: people type their password there by mistake.
+		s.Log.Warn("login refused", "client", s.remote(), "reply", err)
+		return err
+	}
+	s.login = credential
+	return nil
+}
 
 // remote names the client for logs and traces.
 func (s *session) remote() string {

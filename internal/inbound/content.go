@@ -54,4 +54,12 @@ func (c *content) become(other *content) {
 	*c = *other
 }
 
+func (c *content) size() int64 {
+	size := c.body.Size() + int64(len("\r\n"))
+	for _, field := range c.Header {
+		size += int64(len(field))
+	}
+	return size
+}
+
 func (c *content) close() { c.body.Close() }

@@ -2,16 +2,18 @@ package inbound
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"io"
 	"log/slog"
 	"strings"
+	"time"
 
 	"relayd/flowid"
 	"relayd/internal/envelope"
 	"relayd/internal/listmail"
+	"relayd/internal/onetimecode"
 	"relayd/internal/trace"
-	"relayd/internal/verdict"
 	"relayd/message"
 	"relayd/queue"
 )
@@ -26,7 +28,7 @@ type queued struct {
 // message again, and the first branch goes twice; none is lost.
 func (r *reception) enqueue(ctx context.Context) (ids []string, err error) {
 	if r.awaited != nil {
-		if r.envelope.Pending, err = encodePending(r.awaited, verdict.Interrupted()); err != nil {
+		if r.envelope.Pending, err = json.Marshal(r.pending()); err != nil {
 			return nil, err
 		}
 	}
@@ -103,12 +105,19 @@ func (r *reception) aliasFlow(address message.Address) string {
 func (r *reception) queueMessage(q *queued, b *branch, header message.Header) (*queue.Message, error) {
 	meta, err := q.envelope.Encode()
 	m := &queue.Message{
-		ID: q.id, Sender: b.sender, Meta: meta, Hold: quarantineFor(r.quarantine),
-		MessageID: r.event.MessageID, Subject: header.Get("Subject"),
+		ID: q.id, Sender: b.sender, Tenant: r.client.tenant(), MessageID: r.event.MessageID,
+		Meta: meta, Hold: quarantineFor(r.quarantine), Urgent: r.hasCode,
 		Recipients: make([]queue.Recipient, len(b.recipients)),
 	}
 	for i, address := range b.recipients {
 		m.Recipients[i] = queue.Recipient{Address: address, Destination: r.routes.Destination(address, b.sender, m.Tenant)}
+	}
+	// Listings show the subject, and that of such a message often repeats the code.
+	if header.Get(onetimecode.FieldName) == "" {
+		m.Subject = header.Get("Subject")
+	}
+	if r.hasCode {
+		m.Expires = r.Queue.Now().Add(min(codeLifetime, time.Duration(r.config.Delivery.Expire)))
 	}
 	if r.awaited != nil {
 		m.Provisional = provisionalTime
@@ -140,16 +149,19 @@ func (r *reception) reportQueued(ctx context.Context, q *queued, b *branch, size
 		slog.String("queue_id", q.id), slog.String("client", event.Remote), slog.String("from", r.sender.String()),
 		slog.Int("recipients", len(b.recipients)), slog.Int64("size", size), slog.String("message_id", event.MessageID),
 	}
+	if event.Tenant != "" {
+		attributes = append(attributes, slog.String("tenant", event.Tenant), slog.String("login", r.client.credential.Login))
+	}
 	if q.envelope.Results != "" {
 		attributes = append(attributes, slog.String("results", q.envelope.Results))
 	}
 	r.Log.LogAttrs(ctx, slog.LevelInfo, "queued", attributes...)
 	if r.quarantine != "" {
-		r.reportQuarantine(q.id, r.quarantine)
+		r.reportQuarantine(q.id, event.Tenant, r.quarantine)
 	}
 }
 
-func (s *Service) reportQuarantine(id, reason string) {
-	s.Record(trace.Event{QueueID: id, Kind: trace.Quarantined, Reply: reason})
+func (s *Service) reportQuarantine(id, tenant, reason string) {
+	s.Record(trace.Event{QueueID: id, Kind: trace.Quarantined, Tenant: tenant, Reply: reason})
 	s.Log.Warn("quarantined", "queue_id", id, "reason", reason)
 }

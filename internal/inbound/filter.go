@@ -19,7 +19,7 @@ func (r *reception) filter(ctx context.Context) error {
 	var result milter.Result
 	filtered, err := r.write(nil, func(newBody io.Writer) (header message.Header, err error) {
 		result, err = r.filters.Run(ctx, milter.Message{
-			Client: peer.Addr, Hello: peer.Hello, TLS: peer.TLS, QueueID: r.id,
+			Client: peer.Addr, Hello: peer.Hello, TLS: peer.TLS, Login: r.client.credential.Login, QueueID: r.id,
 			From: r.sender, Recipients: r.addresses(), Header: r.Header,
 			Body: func() io.Reader { return r.body.Reader() },
 		}, newBody)

@@ -25,19 +25,20 @@ const (
 // pending is stored with a message that has its 250 and no verdict. If we die
 // now, the queue hands it to delivery, and Settle judges it from this.
 type pending struct {
+	Tenant      string              `json:"tenant,omitempty"`
 	Findings    *verdict.Findings   `json:"findings"`
 	Cosignature verdict.Cosignature `json:"cosignature"`
 }
 
-func encodePending(findings *verdict.Findings, cosignature verdict.Cosignature) ([]byte, error) {
-	return json.Marshal(pending{findings, cosignature})
+func (r *reception) pending() pending {
+	return pending{Tenant: r.client.tenant(), Findings: r.awaited, Cosignature: verdict.Interrupted()}
 }
 
 // lateWait is an accepted message's wait for SERCI-SIGNATURE.
 type lateWait struct {
 	*Service
 	judge    *verdict.Judge
-	findings *verdict.Findings
+	pending  pending
 	asSent   message.Message
 	branches []queued
 	timer    *time.Timer
@@ -50,7 +51,7 @@ type lateWait struct {
 }
 
 func (r *reception) startWait(branches []queued) *lateWait {
-	w := &lateWait{Service: r.Service, judge: r.judge, findings: r.awaited, asSent: r.asSent, branches: branches}
+	w := &lateWait{Service: r.Service, judge: r.judge, pending: r.pending(), asSent: r.asSent, branches: branches}
 	w.timer = time.AfterFunc(lateLimit, func() { w.end(verdict.Missing()) })
 	return w
 }
@@ -77,14 +78,14 @@ func (w *lateWait) end(result verdict.Cosignature) {
 // conclude lets the message go on: with its verdict or, if that cannot be had
 // now, with the co-signature, for Settle to try again.
 func (w *lateWait) conclude(result verdict.Cosignature) {
-	w.ended = true
+	w.ended, w.pending.Cosignature = true, result
 	ctx, cancel := context.WithTimeout(context.Background(), lateLimit)
 	defer cancel()
 	var v verdict.Verdict
 	decided := !result.Unverified()
 	if decided {
 		var err error
-		if v, err = w.judge.Decide(ctx, w.findings, result); err != nil {
+		if v, err = w.judge.Decide(ctx, w.pending.Findings, result); err != nil {
 			w.Log.Warn("the verdict is put off until delivery", "queue_id", w.branches[0].id, "error", err)
 			decided = false
 		}
@@ -93,9 +94,9 @@ func (w *lateWait) conclude(result verdict.Cosignature) {
 		var err error
 		var reason string
 		if decided {
-			reason = w.apply(b.id, &b.envelope, v)
+			reason = w.apply(b.id, w.pending.Tenant, &b.envelope, v)
 		} else {
-			b.envelope.Pending, err = encodePending(w.findings, result)
+			b.envelope.Pending, err = json.Marshal(w.pending)
 		}
 		meta, encoding := b.envelope.Encode()
 		if err = errors.Join(err, encoding); err == nil {
@@ -124,14 +125,14 @@ func (s *Service) Settle(ctx context.Context, id string, env *envelope.Envelope,
 	if err != nil {
 		return "", err
 	}
-	return s.apply(id, env, v), nil
+	return s.apply(id, p.Tenant, env, v), nil
 }
 
 // apply writes a late verdict into the envelope. The message has had its 250,
 // so what would have been refused is quarantined: never bounced, never dropped.
-func (s *Service) apply(id string, env *envelope.Envelope, v verdict.Verdict) (quarantine string) {
+func (s *Service) apply(id, tenant string, env *envelope.Envelope, v verdict.Verdict) (quarantine string) {
 	env.Results, env.Pending = v.Results, nil
-	event := trace.Event{QueueID: id, Kind: trace.Judged}
+	event := trace.Event{QueueID: id, Kind: trace.Judged, Tenant: tenant}
 	v.Describe(&event)
 	s.Record(event)
 	s.Log.Info("judged", "queue_id", id, "results", v.Results)
@@ -139,7 +140,7 @@ func (s *Service) apply(id string, env *envelope.Envelope, v verdict.Verdict) (q
 		quarantine = v.Refusal.Text
 	}
 	if quarantine != "" {
-		s.reportQuarantine(id, quarantine)
+		s.reportQuarantine(id, tenant, quarantine)
 	}
 	return quarantine
 }

@@ -35,11 +35,11 @@ type reception struct {
 	envelope   envelope.Envelope
 	quarantine string // the reason, if it is to be held
 	discard    bool
+	hasCode    bool // a submitted one-time code
 	event      trace.Event
 
-	// Set if the verdict has to wait for a late co-signature.
-	awaited *verdict.Findings
 	asSent  message.Message
+	awaited *verdict.Findings // if the verdict has to wait for a late co-signature
 }
 
 func (s *session) Data(ctx context.Context, data io.Reader) (string, error) {
@@ -59,17 +59,16 @@ const maxIDsInReply = 10
 
 func (t *transaction) newReception() *reception {
 	return &reception{
-		transaction: t, id: queue.NewID(), now: time.Now(),
+		transaction: t, id: queue.NewID(), now: time.Now(), event: trace.Event{Tenant: t.client.tenant()},
 		envelope: envelope.Envelope{
-			Submitted: t.client.submits(), SealAs: t.config.Domain,
-			UTF8: t.options.UTF8, RequireTLS: t.options.RequireTLS,
+			SealAs: t.config.Domain,
+			UTF8:   t.options.UTF8, RequireTLS: t.options.RequireTLS,
 			Return: t.options.Return, EnvelopeID: t.options.EnvelopeID,
 		},
 	}
 }
 
-// receive returns the queue ids. The message is verified as it came, and only
-// then changed.
+// receive returns the queue ids.
 func (r *reception) receive(ctx context.Context, data io.Reader) (ids []string, err error) {
 	if r.client.submits() {
 		data = repair.SkipFileMarks(data)
@@ -82,26 +81,48 @@ func (r *reception) receive(ctx context.Context, data io.Reader) (ids []string, 
 	if hops := len(r.Header.All("Received")); hops >= r.config.Limits.Hops {
 		return nil, message.Faultf(554, "5.4.6", "Mail loop: the message has passed %d hosts already", hops) // RFC 5321 section 6.3
 	}
-	if r.client.submits() {
-		r.Header = arc.DropUnsealed(r.Header)
-	}
-	if err := r.verify(ctx); err != nil {
-		return nil, err
-	}
-	r.Header = r.Header.Without(func(f message.Field) bool { return authres.Claims(f, r.config.Hostname) })
-	if r.client.submits() {
-		if err := r.repair(); err != nil {
+	for _, to := range r.reports {
+		if err := r.Feedback.ReportByMail(ctx, r.sender, to, r.Header); err != nil {
 			return nil, err
 		}
 	}
-	if err := r.filter(ctx); err != nil {
-		return nil, err
-	}
-	if r.discard {
-		r.reportDiscard()
+	if len(r.recipients) == 0 {
 		return []string{r.id}, nil
 	}
-	return r.enqueue(ctx)
+	if err := r.prepare(ctx); err != nil {
+		return nil, err
+	}
+	switch {
+	case r.discard:
+		r.reportDiscard()
+		return []string{r.id}, nil
+	case r.client.tenant() == "":
+		return r.enqueue(ctx)
+	}
+	err = r.Tenants.Accept(ctx, r.client.credential, len(r.recipients), r.size(), func() (err error) {
+		ids, err = r.enqueue(ctx)
+		return err
+	})
+	return ids, err
+}
+
+// prepare makes the message what will be queued. It is verified as it came,
+// whatever has been changed by then.
+func (r *reception) prepare(ctx context.Context) error {
+	if r.client.submits() {
+		r.Header = arc.DropUnsealed(r.Header)
+	}
+	r.asSent = r.Message
+	r.Header = r.Header.Without(func(f message.Field) bool { return authres.Claims(f, r.config.Hostname) })
+	if r.client.submits() {
+		if err := r.submit(ctx); err != nil {
+			return err
+		}
+	}
+	if err := r.verify(ctx); err != nil {
+		return err
+	}
+	return r.filter(ctx)
 }
 
 // verify has the message judged, unless it starts its way here.
@@ -110,7 +131,8 @@ func (r *reception) verify(ctx context.Context) error {
 		return nil
 	}
 	peer := r.session.peer
-	findings, err := r.judge.Examine(ctx, r.Message, verdict.Arrival{
+	findings, err := r.judge.Examine(ctx, r.asSent, verdict.Arrival{
+		SealAs: r.envelope.SealAs,
 		Client: r.client.kind, IP: peer.Addr.Addr(), Hello: peer.Hello, TLS: peer.TLS != nil,
 		Sender: r.sender, Recipients: r.addresses(), Cosignature: r.cosignature,
 	})
@@ -119,7 +141,7 @@ func (r *reception) verify(ctx context.Context) error {
 	}
 	r.envelope.SealAs, r.envelope.ChainStatus = findings.SealAs, findings.ChainStatus
 	if findings.Awaits && !r.judge.Doomed(findings) {
-		r.awaited, r.asSent = findings, r.Message
+		r.awaited = findings
 		return nil
 	}
 	v, err := r.judge.Decide(ctx, findings, findings.Cosignature)
@@ -134,25 +156,6 @@ func (r *reception) verify(ctx context.Context) error {
 }
 
 func isARC(f message.Field) bool { return f.Is("ARC-Seal") || f.Is("ARC-Message-Signature") }
-
-// repair mends a submitted message, so that no later hop has a reason to.
-func (r *reception) repair() error {
-	r.Header = repair.Header(r.Header, repair.Options{
-		Domain: r.config.Domain, Hostname: r.config.Hostname, Sender: r.sender, Now: r.now, QueueID: r.id,
-	})
-	r.event.MessageID = r.Header.Get("Message-ID")
-	r.envelope.FlowID = r.flow(r.Header).String()
-	if !r.survey.LongLine {
-		return nil
-	}
-	mended, err := r.write(nil, func(out io.Writer) (message.Header, error) {
-		return repair.Body(r.Header, r.body.Reader(), out)
-	})
-	if err == nil {
-		r.become(mended)
-	}
-	return err
-}
 
 func (r *reception) reportRefusal(fault *message.Fault) {
 	event := r.event

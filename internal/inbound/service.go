@@ -15,10 +15,13 @@ import (
 
 	"relayd/internal/config"
 	"relayd/internal/directory"
+	"relayd/internal/feedback"
 	"relayd/internal/milter"
 	"relayd/internal/route"
 	"relayd/internal/spool"
 	"relayd/internal/srs"
+	"relayd/internal/suppression"
+	"relayd/internal/tenant"
 	"relayd/internal/trace"
 	"relayd/internal/verdict"
 	"relayd/message"
@@ -29,11 +32,14 @@ const copyBufferSize = 32 << 10
 
 // Options are what outlasts a configuration.
 type Options struct {
-	Queue      *queue.Queue
-	Spool      *spool.Dir
-	Judging    verdict.State
-	SRS        *srs.Rewriter
-	FlowSecret []byte
+	Queue        *queue.Queue
+	Spool        *spool.Dir
+	Judging      verdict.State
+	Tenants      *tenant.Registry
+	Feedback     *feedback.Service
+	Suppressions *suppression.List
+	SRS          *srs.Rewriter
+	FlowSecret   []byte
 	// VerifyRecipient asks the next hop about a recipient, if its route says so.
 	VerifyRecipient func(ctx context.Context, sender, recipient message.Address, tenant string) error
 	Record          func(trace.Event)
@@ -44,10 +50,10 @@ type Options struct {
 // Service serves every listener.
 type Service struct {
 	Options
-	rules       atomic.Pointer[Rules]
-	copyBuffers sync.Pool
-	messages    *prometheus.CounterVec
-	recipients  prometheus.Counter
+	rules             atomic.Pointer[Rules]
+	copyBuffers       sync.Pool
+	messages          *prometheus.CounterVec
+	refusedRecipients prometheus.Counter
 }
 
 // New returns a Service, which needs Use before its first connection.
@@ -59,7 +65,7 @@ func New(options Options) *Service {
 			Name: "relayd_inbound_messages_total",
 			Help: "Messages by our answer to their content: accepted, deferred or rejected.",
 		}, []string{"result"}),
-		recipients: factory.NewCounter(prometheus.CounterOpts{
+		refusedRecipients: factory.NewCounter(prometheus.CounterOpts{
 			Name: "relayd_inbound_refused_recipients_total",
 			Help: "RCPT commands that were refused or put off.",
 		}),

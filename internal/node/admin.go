@@ -12,7 +12,10 @@ import (
 )
 
 func (n *Node) openAdmin() {
-	n.tokens = &apitoken.Registry{Store: n.stores.tokens, TenantActive: func(context.Context, string) (bool, error) { return false, nil }}
+	n.tokens = &apitoken.Registry{Store: n.stores.tokens, TenantActive: func(_ context.Context, name string) (bool, error) {
+		t, found := n.findTenant(name)
+		return found && !t.Suspended, nil
+	}}
 	n.api = api.New(n.Log,
 		&admin.Instance{Config: n.config.Load, Queue: n.queue, Running: func() bool { return n.daemon != nil }},
 		&admin.Queue{Queue: n.queue, Traces: n.traces, Log: n.Log, Resume: func(destination string) {
@@ -22,6 +25,7 @@ func (n *Node) openAdmin() {
 		}},
 		&admin.Traces{Traces: n.traces},
 		&admin.Reputation{Ledger: n.reputation, Config: n.config.Load, LookupTXT: n.resolver.TXT, Log: n.Log},
+		&admin.Tenants{Registry: n.tenants, Log: n.Log},
 		&admin.Tokens{Registry: n.tokens, Log: n.Log},
 		&admin.Backups{Source: &backup.Source{Dir: n.dir, Checkpoint: n.stores.checkpoint}, Log: n.Log},
 	)

@@ -31,6 +31,7 @@ type daemon struct {
 	connections *smtpserver.ConnectionLimit
 	ports       []smtpPort
 	adminAddr   string
+	publicAddr  string
 	failed      chan error
 }
 
@@ -57,9 +58,13 @@ func (n *Node) Start(ctx context.Context) error {
 	if err := n.serveAdmin(cfg); err != nil {
 		return err
 	}
+	if err := n.servePublic(cfg); err != nil {
+		return err
+	}
 	// Close goes backwards: no mail comes in, then none goes out, then the stores close.
 	n.background(func(ctx context.Context) error { return n.queue.Run(ctx, n.daemon.outbound) })
 	n.startHousekeeping()
+	n.startTenants()
 	n.serveSMTP()
 	n.Log.Info("ready")
 	return nil
@@ -72,10 +77,12 @@ func (n *Node) newInbound() error {
 	}
 	n.daemon.inbound = inbound.New(inbound.Options{
 		Queue: n.queue, Spool: spoolDir, Record: n.traces.Record, Log: n.Log, Registerer: n.registry,
-		SRS: srs.New(n.identity.Secret("srs")), FlowSecret: n.identity.Secret("flow"),
+		SRS: srs.New(n.identity.Secret(srsSecret)), FlowSecret: n.identity.Secret(flowSecret),
+		Tenants: n.tenants, Feedback: n.feedback, Suppressions: n.suppressions,
 		Judging: verdict.State{
 			Resolver: n.resolver, Cosignatures: n.stores.cosignatures, ReplayCounts: n.stores.replayCounts,
 			Reputation: n.reputation, Metrics: verdict.NewMetrics(n.registry),
+			HasKeys: func(domain string) bool { _, found := n.tenants.Keys(domain); return found },
 		},
 		VerifyRecipient: func(ctx context.Context, sender, recipient message.Address, tenant string) error {
 			return n.daemon.outbound.VerifyRecipient(ctx, sender, recipient, tenant)
@@ -121,10 +128,11 @@ func (n *Node) apply(_ context.Context, cfg *config.Config) error {
 	if err != nil {
 		return err
 	}
-	if err := n.configureOutbound(cfg, seal.New(cfg, keys)); err != nil {
+	if err := n.configureOutbound(cfg, &seal.Sealer{Config: cfg, Keys: keys, Tenants: n.tenants, Feedback: n.feedback}); err != nil {
 		return err
 	}
 	d.inbound.Use(rules)
+	n.feedback.Reconfigure(cfg)
 	d.certificate.Store(pair)
 	n.queue.Reconfigure(queueSettings(cfg))
 	n.config.Store(cfg)
@@ -138,7 +146,7 @@ func (n *Node) configureOutbound(cfg *config.Config, sealer *seal.Sealer) (err e
 	}
 	d.outbound, err = outbound.New(cfg, sealer, outbound.Options{
 		Resolver: n.resolver, Queue: n.queue, Inbound: d.inbound, STS: dnspolicy.STSOptions{Store: n.stores.sts},
-		Log: n.Log, Metrics: n.registry, Trace: n.traces.Record,
+		Log: n.Log, Metrics: n.registry, Trace: n.recordOutcome,
 		Transcript: func(remote string, sent bool, text string) {
 			if n.transcribes() {
 				n.transcribe(Line{Remote: remote, FromClient: sent, Text: text})
@@ -158,9 +166,10 @@ func needRestart(started, cfg *config.Config) []string {
 		for i := range listeners {
 			listeners[i].Trusted = nil
 		}
-		limits.Hops = 0
+		http := c.HTTP
+		limits.Hops, http.PublicURL = 0, ""
 		return map[string]any{
-			"listen": listeners, "limits": limits, "hostname": c.Hostname, "dns": c.DNS, "http": c.HTTP, "sendmail": c.Sendmail,
+			"listen": listeners, "limits": limits, "hostname": c.Hostname, "dns": c.DNS, "http": http, "sendmail": c.Sendmail,
 			"tls.session_tickets": c.TLS.SessionTickets, "log.format": c.Log.Format, "log.keep_traces": c.Log.KeepTraces,
 		}
 	}

@@ -38,7 +38,7 @@ func (n *Node) sampleQueue(ctx context.Context) error {
 }
 
 func (n *Node) prune(ctx context.Context) (err error) {
-	for _, store := range append([]pruner{n.traces, n.reputation}, n.stores.expiring...) {
+	for _, store := range append([]pruner{n.traces, n.reputation, n.feedback, n.webhooks}, n.stores.expiring...) {
 		err = errors.Join(err, store.Prune(ctx, time.Now()))
 	}
 	return err

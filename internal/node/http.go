@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -41,6 +42,26 @@ func (n *Node) serveAdmin(cfg *config.Config) error {
 
 // AdminAddr returns the address of a started node's http.admin.
 func (n *Node) AdminAddr() string { return n.daemon.adminAddr }
+
+func (n *Node) servePublic(cfg *config.Config) error {
+	if cfg.HTTP.Public == "" {
+		return nil
+	}
+	listener, err := listenTCP(cfg.HTTP.Public)
+	if err != nil {
+		return err
+	}
+	if cfg.HTTP.PublicTLS {
+		listener = tls.NewListener(listener, n.tlsConfig(cfg))
+	}
+	n.daemon.publicAddr = listener.Addr().String()
+	n.serveHTTP(listener, n.feedback)
+	n.Log.Info("listening", "address", n.daemon.publicAddr, "role", "public")
+	return nil
+}
+
+// PublicAddr returns the address of a started node's http.public.
+func (n *Node) PublicAddr() string { return n.daemon.publicAddr }
 
 func (n *Node) serveHTTP(listener net.Listener, handler http.Handler) {
 	server := &http.Server{

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"relayd/internal/config"
+	"relayd/internal/feedback"
 	"relayd/internal/unixsocket"
 	"relayd/smtpserver"
 )
@@ -30,10 +31,7 @@ type smtpPort struct {
 // before any mail is taken.
 func (n *Node) openSMTP(cfg *config.Config) error {
 	d := n.daemon
-	tlsConfig := &tls.Config{
-		GetCertificate:         func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return d.certificate.Load().Current(), nil },
-		SessionTicketsDisabled: !cfg.TLS.SessionTickets,
-	}
+	tlsConfig := n.tlsConfig(cfg)
 	loopback := []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128")}
 	for _, l := range cfg.Listeners {
 		listener, err := listenTCP(l.Address)
@@ -43,6 +41,7 @@ func (n *Node) openSMTP(cfg *config.Config) error {
 		options := n.serverOptions(cfg, d.inbound.Backend(l))
 		options.TLS, options.ImplicitTLS, options.SERCI = tlsConfig, l.ImplicitTLS, true
 		options.Lenient = l.Role == config.RoleSubmission
+		options.Auth = options.Lenient
 		options.Proxies, options.Trusted = l.ProxyFrom.Prefixes(), append(l.Trusted.Prefixes(), loopback...)
 		if err := n.addSMTPPort(listener, options); err != nil {
 			return err
@@ -59,6 +58,15 @@ func (n *Node) openSMTP(cfg *config.Config) error {
 	options := n.serverOptions(cfg, d.inbound.SendmailBackend())
 	options.Lenient = true
 	return n.addSMTPPort(listener, options)
+}
+
+func (n *Node) tlsConfig(cfg *config.Config) *tls.Config {
+	return &tls.Config{
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+			return n.daemon.certificate.Load().Current(), nil
+		},
+		SessionTicketsDisabled: !cfg.TLS.SessionTickets,
+	}
 }
 
 func (n *Node) serverOptions(cfg *config.Config, backend smtpserver.Backend) smtpserver.Options {
@@ -85,7 +93,7 @@ func (n *Node) transcribe(line Line) {
 	if n.Transcript != nil {
 		n.Transcript(line)
 	}
-	n.Log.Debug("smtp", "inbound", line.Inbound, "remote", line.Remote, "from_client", line.FromClient, "line", line.Text)
+	n.Log.Debug("smtp", "inbound", line.Inbound, "remote", line.Remote, "from_client", line.FromClient, "line", feedback.Redact(line.Text))
 }
 
 func (n *Node) addSMTPPort(listener net.Listener, options smtpserver.Options) error {

@@ -18,10 +18,20 @@ import (
 	"relayd/internal/config"
 	"relayd/internal/datadir"
 	"relayd/internal/fastrsa"
+	"relayd/internal/feedback"
 	"relayd/internal/keyring"
 	"relayd/internal/reputation"
+	"relayd/internal/suppression"
+	"relayd/internal/tenant"
 	"relayd/internal/trace"
+	"relayd/internal/webhook"
 	"relayd/queue"
+)
+
+// The purposes of secrets. What was issued under them must stay valid, so they never change.
+const (
+	flowSecret = "flow"
+	srsSecret  = "srs"
 )
 
 // Options are what a Node takes from its process.
@@ -50,13 +60,17 @@ type Node struct {
 	rsa      *fastrsa.Engine
 	identity keyring.Identity
 
-	stores     *stores
-	resolver   *dnspolicy.Resolver
-	queue      *queue.Queue
-	traces     *trace.Log
-	reputation *reputation.Ledger
-	tokens     *apitoken.Registry
-	api        *api.Server
+	stores       *stores
+	resolver     *dnspolicy.Resolver
+	queue        *queue.Queue
+	traces       *trace.Log
+	reputation   *reputation.Ledger
+	tenants      *tenant.Registry
+	suppressions *suppression.List
+	webhooks     *webhook.Outbox
+	feedback     *feedback.Service
+	tokens       *apitoken.Registry
+	api          *api.Server
 
 	mu      sync.Mutex // orders Start, Reload and Close
 	daemon  *daemon
@@ -91,12 +105,17 @@ func (n *Node) open(ctx context.Context, cfg *config.Config) error {
 		return err
 	}
 	n.queue = queue.New(n.stores.queue, queueSettings(cfg), n.Log)
-	n.traces = trace.New(n.stores.traces, trace.Options{Retention: time.Duration(cfg.Log.KeepTraces), Logger: n.Log, Registerer: n.registry})
+	// A story is kept from its end, which may lie a message's whole life after its start.
+	retention := time.Duration(cfg.Log.KeepTraces + cfg.Delivery.Expire)
+	n.traces = trace.New(n.stores.traces, trace.Options{Retention: retention, Logger: n.Log, Registerer: n.registry})
 	n.onClose(n.traces.Close)
 	if n.reputation, err = reputation.Open(ctx, n.stores.reputation, reputation.Options{Logger: n.Log, Registerer: n.registry}); err != nil {
 		return err
 	}
 	n.onClose(n.reputation.Close)
+	if err := n.openTenants(ctx, cfg); err != nil {
+		return err
+	}
 	n.openAdmin()
 	return nil
 }

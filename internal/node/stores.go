@@ -8,10 +8,15 @@ import (
 	"relayd/dnspolicy"
 	"relayd/internal/apitoken"
 	"relayd/internal/config"
+	"relayd/internal/feedback"
+	"relayd/internal/quota"
 	"relayd/internal/reputation"
 	"relayd/internal/store/pebblestore"
+	"relayd/internal/suppression"
+	"relayd/internal/tenant"
 	"relayd/internal/trace"
 	"relayd/internal/verdict"
+	"relayd/internal/webhook"
 	"relayd/queue"
 )
 
@@ -24,6 +29,11 @@ type stores struct {
 	traces       trace.Store
 	sts          dnspolicy.STSStore
 	tokens       apitoken.Store
+	tenants      tenant.Store
+	quotas       quota.Store
+	suppressions suppression.Store
+	feedback     feedback.Store
+	webhooks     webhook.Store
 	checkpoint   func(dir string) error
 
 	// expiring are the stores that no service prunes.
@@ -41,10 +51,15 @@ func (n *Node) openStores(cfg *config.Config) (*stores, error) {
 	}
 	n.closers = append(n.closers, db.Close)
 	db.SetMinFreeDisk(int64(cfg.Limits.MinFreeDisk))
+	webhooks, err := db.Webhooks()
+	if err != nil {
+		return nil, err
+	}
 	cosignatures, replayCounts, sts := db.Cosignatures(), db.ReplayCounts(), db.MTASTS()
 	return &stores{
 		queue: db.Queue(), cosignatures: cosignatures, replayCounts: replayCounts,
 		reputation: db.Reputation(), traces: db.Traces(), sts: sts, tokens: db.Tokens(), checkpoint: db.Checkpoint,
+		tenants: db.Tenants(), quotas: db.Quotas(), suppressions: db.Suppressions(), feedback: db.Feedback(), webhooks: webhooks,
 		expiring: []pruner{cosignatures, replayCounts, sts},
 	}, nil
 }

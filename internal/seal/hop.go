@@ -12,6 +12,7 @@ import (
 type Message struct {
 	ID       string
 	Tenant   string
+	Sender   message.Address
 	Header   message.Header
 	Envelope *envelope.Envelope
 }

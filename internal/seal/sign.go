@@ -14,7 +14,9 @@ import (
 	"relayd/internal/authres"
 	"relayd/internal/config"
 	"relayd/internal/dkim"
+	"relayd/internal/feedback"
 	"relayd/internal/keyring"
+	"relayd/internal/tenant"
 	"relayd/message"
 	"relayd/serci"
 )
@@ -24,30 +26,45 @@ const nonceBytes = 12
 
 // Sealer signs under one configuration.
 type Sealer struct {
-	config *config.Config
-	keys   keyring.Keys
+	Config *config.Config
+	// Keys are those of the instance's domain.
+	Keys keyring.Keys
+	// Tenants and Feedback are asked only about tenants' mail and domains.
+	Tenants  *tenant.Registry
+	Feedback *feedback.Service
 }
 
-// New returns a Sealer with the keys of the instance's domain.
-func New(cfg *config.Config, keys keyring.Keys) *Sealer {
-	return &Sealer{config: cfg, keys: keys}
+// signer returns the keys of a domain, or the instance's if the domain has lost
+// its keys, or changed hands, while the message waited.
+func (s *Sealer) signer(m Message, domain string) (string, keyring.Keys) {
+	if domain != s.Config.Domain && (m.Tenant == "" || s.Tenants.Owns(m.Tenant, domain)) {
+		if keys, found := s.Tenants.Keys(domain); found {
+			return domain, keys
+		}
+	}
+	return s.Config.Domain, s.Keys
 }
 
 // Sign makes the copy for one of the groups that Split returned for this hop.
 // An error is temporary.
-func (s *Sealer) Sign(_ context.Context, m Message, hop Hop, group []message.Address) (Copy, error) {
+func (s *Sealer) Sign(ctx context.Context, m Message, hop Hop, group []message.Address) (Copy, error) {
 	d := draft{
 		Sealer: s, source: m, hop: hop, now: time.Now(),
-		domain: s.config.Domain, keys: s.keys,
 		Message: message.Message{Header: m.Header, Body: message.BodyHashes{Relaxed: m.Envelope.BodyHash}},
 	}
 	if results := m.Envelope.Results; results != "" {
-		d.Header = d.Header.Prepend(message.NewField(authres.FieldName, authres.Join(s.config.Hostname, results)))
+		d.Header = d.Header.Prepend(message.NewField(authres.FieldName, authres.Join(s.Config.Hostname, results)))
+	}
+	if s.hasFeedback(m, hop) {
+		var err error
+		if d.Header, err = s.Feedback.AddFields(ctx, d.Header, m.Tenant, m.ID, m.Sender, group[0]); err != nil {
+			return Copy{}, err
+		}
 	}
 	sealed := seals(m, hop)
 	if hop.Mailbox && hop.StripDKIM {
 		d.Header = d.Header.Without(func(f message.Field) bool { return f.Is(dkim.FieldName) })
-	} else if m.Envelope.Submitted && !hop.Unsigned {
+	} else if m.Envelope.SignAs != "" && !hop.Unsigned {
 		if err := d.addDKIM(sealed); err != nil {
 			return Copy{}, err
 		}
@@ -68,13 +85,12 @@ type draft struct {
 	source Message
 	hop    Hop
 	now    time.Time
-	domain string
-	keys   keyring.Keys
 }
 
 func (d *draft) addDKIM(sealed bool) error {
-	options := dkim.Options{Domain: d.domain, Time: d.now}
-	if lifetime := time.Duration(d.config.Signing.Expire); lifetime > 0 {
+	domain, keys := d.signer(d.source, d.source.Envelope.SignAs)
+	options := dkim.Options{Domain: domain, Time: d.now}
+	if lifetime := time.Duration(d.Config.Signing.Expire); lifetime > 0 {
 		options.Expires = d.now.Add(lifetime)
 	}
 	// The tag promises a seal: without one the copy would look stripped.
@@ -82,11 +98,11 @@ func (d *draft) addDKIM(sealed bool) error {
 		options.Tags = map[string]string{"serci": d.hop.Serci}
 	}
 	// RSA goes on top, for verifiers that read only the first signature.
-	keys := []keyring.Key{d.keys.RSA}
-	if d.config.Signing.Ed25519 {
-		keys = []keyring.Key{d.keys.Ed25519, d.keys.RSA}
+	signing := []keyring.Key{keys.RSA}
+	if d.Config.Signing.Ed25519 && keys.Ed25519.Selector != keys.RSA.Selector {
+		signing = []keyring.Key{keys.Ed25519, keys.RSA}
 	}
-	for _, key := range keys {
+	for _, key := range signing {
 		options.Selector, options.Key = key.Selector, key.Signer
 		field, err := dkim.Sign(d.Message, options)
 		if err != nil {
@@ -100,8 +116,9 @@ func (d *draft) addDKIM(sealed bool) error {
 // seal adds the ARC set. One recipient stands for the group, since Split gives
 // a group only recipients whose tags agree.
 func (d *draft) seal(recipient message.Address) (Copy, error) {
+	domain, keys := d.signer(d.source, d.source.Envelope.SealAs)
 	options := arc.Options{
-		Domain: d.domain, Selector: d.keys.RSA.Selector, Key: d.keys.RSA.Signer, Time: d.now,
+		Domain: domain, Selector: keys.RSA.Selector, Key: keys.RSA.Signer, Time: d.now,
 		CV:      cmp.Or(arc.Status(d.source.Envelope.ChainStatus), arc.None),
 		Results: d.results(),
 	}
@@ -127,8 +144,8 @@ func (d *draft) seal(recipient message.Address) (Copy, error) {
 	made := Copy{Header: set.Header}
 	if d.hop.Serci != "" {
 		made.Cosign = func(timestamp string) (string, error) {
-			key := d.keys.Ed25519
-			signature, err := serci.Sign(key.Signer, d.domain, key.Selector, set.HeaderHash, d.Body.Relaxed, timestamp)
+			key := keys.Ed25519
+			signature, err := serci.Sign(key.Signer, domain, key.Selector, set.HeaderHash, d.Body.Relaxed, timestamp)
 			return signature.String(), err
 		}
 	}
@@ -141,5 +158,5 @@ func (d *draft) results() string {
 	if id, err := flowid.Parse(d.source.Envelope.FlowID); err == nil && id != (flowid.ID{}) {
 		relay = id.Record()
 	}
-	return authres.Join(d.config.Hostname, d.source.Envelope.Results, relay)
+	return authres.Join(d.Config.Hostname, d.source.Envelope.Results, relay)
 }

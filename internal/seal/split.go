@@ -1,6 +1,8 @@
 package seal
 
 import (
+	"slices"
+
 	"relayd/arc"
 	"relayd/chain"
 	"relayd/internal/envelope"
@@ -11,6 +13,9 @@ import (
 // seal would be the same, and who need no Forwarded-to, which would show one
 // hidden recipient to another.
 func (s *Sealer) Split(m Message, hop Hop, recipients []message.Address) [][]message.Address {
+	if s.hasFeedback(m, hop) {
+		return slices.Collect(slices.Chunk(recipients, 1))
+	}
 	if len(recipients) == 1 || hop.Mailbox || !seals(m, hop) {
 		return [][]message.Address{recipients}
 	}
@@ -31,6 +36,13 @@ func (s *Sealer) Split(m Message, hop Hop, recipients []message.Address) [][]mes
 		}
 	}
 	return groups
+}
+
+// hasFeedback reports whether each copy gets its recipient's own Wrong-Recipient
+// or unsubscribe fields. They count only under a DKIM signature, and must not
+// lead a tenant to an alias's members.
+func (s *Sealer) hasFeedback(m Message, hop Hop) bool {
+	return m.Tenant != "" && !hop.Unsigned && m.Envelope.Alias.IsZero() && s.Feedback.PerRecipient(m.Tenant)
 }
 
 // seals reports whether the copy gets an ARC set. After a cv=fail RFC 8617

@@ -12,6 +12,7 @@ import (
 	"relayd/internal/dkim"
 	"relayd/internal/dmarc"
 	"relayd/internal/envelope"
+	"relayd/internal/onetimecode"
 	"relayd/internal/spf"
 	"relayd/message"
 )
@@ -22,6 +23,8 @@ const examineTimeout = 2 * time.Minute
 
 // Arrival is how a message came.
 type Arrival struct {
+	// SealAs is the domain as which we seal, unless the message is sealed for another of ours.
+	SealAs     string
 	Client     chain.Client
 	IP         netip.Addr
 	Hello      string
@@ -43,6 +46,7 @@ type examination struct {
 	arc     arc.Verification
 	arcErr  error
 	dara    chain.Status
+	code    onetimecode.Alignment
 	authors []message.Address
 }
 
@@ -55,12 +59,13 @@ func (j *Judge) Examine(ctx context.Context, m message.Message, arrival Arrival)
 	if err := e.verify(ctx); err != nil {
 		return nil, err
 	}
-	findings := &Findings{SealAs: j.config.Domain, ChainStatus: string(e.arc.CV), Results: e.results(), Copy: e.copy()}
+	findings := &Findings{SealAs: arrival.SealAs, ChainStatus: string(e.arc.CV), Results: e.results(), Copy: e.copy()}
 	if e.arcErr != nil {
 		findings.ChainStatus = envelope.Unverified
 	}
 	named := e.arc.Newest().Seal.DomainTag("serci")
-	sealedForUs := j.ours(named)
+	// A submitter must not get another tenant's seal by naming it.
+	sealedForUs := named == arrival.SealAs || named == j.config.Domain || arrival.Client == chain.Stranger && j.ours(named)
 	if sealedForUs {
 		findings.SealAs = named
 	}
@@ -98,6 +103,7 @@ func (e *examination) verify(ctx context.Context) error {
 			return dnsFault("a DKIM signature", errors.New(signature.Reason))
 		}
 	}
+	e.code = onetimecode.Align(ctx, e.message.Header, e.dkim, e.Resolver.TXT)
 	e.dara = chain.CheckRecipients(e.message.Header, e.arc, e.Recipients)
 	return nil
 }

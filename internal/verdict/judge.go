@@ -33,6 +33,8 @@ type State struct {
 	ReplayCounts dkimreplay.Store
 	Reputation   *reputation.Ledger
 	Metrics      *Metrics
+	// HasKeys reports whether we can seal as a tenant's domain.
+	HasKeys func(domain string) bool
 }
 
 // Judge judges under one configuration.
@@ -58,7 +60,7 @@ func ChainBuilder(lookup dmarc.LookupTXT) chain.Builder {
 }
 
 // ours reports whether this instance seals as the domain.
-func (j *Judge) ours(domain string) bool { return domain == j.config.Domain }
+func (j *Judge) ours(domain string) bool { return domain == j.config.Domain || j.HasKeys(domain) }
 
 func dnsFault(purpose string, cause error) *message.Fault {
 	return message.Faultf(451, "4.4.3", "DNS failed while checking %s; try again later", purpose).Because(cause)

@@ -43,7 +43,7 @@ func (e *examination) results() []string {
 	if e.dara != chain.None {
 		add("dara", string(e.dara), "")
 	}
-	return results
+	return append(results, e.code.Record())
 }
 
 func recordDMARC(v dmarc.Verification) string {

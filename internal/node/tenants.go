@@ -1,0 +1,70 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"relayd/internal/config"
+	"relayd/internal/feedback"
+	"relayd/internal/suppression"
+	"relayd/internal/tenant"
+	"relayd/internal/trace"
+	"relayd/internal/webhook"
+)
+
+const domainCheckInterval = 2 * time.Minute
+
+// openTenants opens the tenants, and what is kept for each of them.
+func (n *Node) openTenants(ctx context.Context, cfg *config.Config) (err error) {
+	n.tenants, err = tenant.Open(ctx, tenant.Options{
+		Store: n.stores.tenants, Quotas: n.stores.quotas, Queue: n.queue, Resolver: n.resolver, Config: n.config.Load,
+		FlowSecret: n.identity.Secret(flowSecret), Accelerate: n.rsa.Signer, OnRemove: n.forgetTenant, Log: n.Log,
+	})
+	if err != nil {
+		return err
+	}
+	n.suppressions = suppression.New(n.stores.suppressions, n.Log, n.registry)
+	n.webhooks = webhook.New(webhook.Options{
+		Store: n.stores.webhooks, Log: n.Log, Registerer: n.registry,
+		Endpoint: func(name string) webhook.Endpoint {
+			t, _ := n.findTenant(name)
+			return webhook.Endpoint{URL: t.WebhookURL, Secret: t.WebhookSecret}
+		},
+	})
+	n.feedback = feedback.New(cfg, feedback.Options{
+		Store: n.stores.feedback, Secret: n.identity.Secret(feedback.SecretPurpose),
+		Suppressions: n.suppressions, Publish: n.webhooks.Publish, Log: n.Log, Registerer: n.registry,
+		Switches: func(name string) feedback.Switches {
+			t, _ := n.findTenant(name)
+			return feedback.Switches{WrongRecipient: t.WrongRecipient, Unsubscribe: t.Unsubscribe}
+		},
+	})
+	return nil
+}
+
+func (n *Node) findTenant(name string) (t tenant.Tenant, found bool) {
+	t, err := n.tenants.Tenant(name)
+	return t, err == nil
+}
+
+func (n *Node) forgetTenant(ctx context.Context, name string) error {
+	return errors.Join(
+		n.stores.tokens.RemoveTenant(ctx, name), n.feedback.RemoveTenant(ctx, name),
+		n.suppressions.RemoveTenant(ctx, name), n.webhooks.RemoveTenant(ctx, name))
+}
+
+// recordOutcome is called before the queue syncs an outcome, which makes these
+// writes durable too.
+func (n *Node) recordOutcome(event trace.Event) {
+	n.traces.Record(event)
+	if event.Tenant != "" {
+		n.suppressions.Observe(event)
+		n.webhooks.Observe(event)
+	}
+}
+
+func (n *Node) startTenants() {
+	n.background(func(ctx context.Context) error { n.webhooks.Run(ctx); return nil })
+	n.every(domainCheckInterval, "checking tenants' domains", n.tenants.Maintain)
+}
