@@ -1,0 +1,146 @@
+package pgstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+const (
+	// callTimeout bounds a call whose work does not grow with the data.
+	callTimeout = 5 * time.Second
+	// scanTimeout bounds the others. They too end once the monitor finds the database away.
+	scanTimeout = 5 * time.Minute
+)
+
+// mode says how a call commits, and how long it may take.
+type mode int
+
+const (
+	durably  mode = iota // synced, and on the synchronous standby if there is one
+	quickly              // a crash may undo it, until a later durable commit
+	scanning             // as quickly, with more time
+	purging              // as durably, with more time
+)
+
+// call runs do on a connection. Every use of the pools goes through it.
+func (db *DB) call(ctx context.Context, how mode, do func(context.Context, *pgx.Conn) error) error {
+	present := db.presence.Load()
+	if err := context.Cause(present); err != nil {
+		return err
+	}
+	pool, timeout := db.quick, db.patience
+	if how == durably || how == purging {
+		pool = db.durable
+	}
+	if how == scanning || how == purging {
+		timeout = scanTimeout
+	}
+	bounded, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	defer context.AfterFunc(present, cancel)()
+
+	pooled, err := pool.Acquire(bounded)
+	broken := err != nil
+	if err == nil {
+		defer pooled.Release()
+		err = do(bounded, pooled.Conn())
+		if unsure := replicated(pooled.Conn()); unsure != nil {
+			err = unsure
+		}
+		broken = pooled.Conn().IsClosed() || bounded.Err() != nil || errors.Is(err, errNotReplicated) ||
+			hasCode(err, readOnlyTransaction, queryCancelled)
+	}
+	if err == nil || !broken || ctx.Err() != nil {
+		return err
+	}
+	if cause := context.Cause(present); cause != nil {
+		return cause
+	}
+	ring(db.doubt)
+	return fmt.Errorf("%w: %w", ErrAway, err)
+}
+
+// transact runs do in a transaction, which an error rolls back.
+func (db *DB) transact(ctx context.Context, how mode, do func(context.Context, *pgx.Conn) error) error {
+	return db.call(ctx, how, func(ctx context.Context, conn *pgx.Conn) error {
+		return pgx.BeginFunc(ctx, conn, func(pgx.Tx) error { return do(ctx, conn) })
+	})
+}
+
+// exec runs one statement, and returns the number of rows that it affected.
+func (db *DB) exec(ctx context.Context, how mode, sql string, args ...any) (rows int64, err error) {
+	err = db.call(ctx, how, func(ctx context.Context, conn *pgx.Conn) error {
+		tag, err := conn.Exec(ctx, sql, args...)
+		rows = tag.RowsAffected()
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	return rows, nil
+}
+
+// query runs one statement. Each row is scanned into targets, and then visit is
+// called, unless it is nil. visit must not call the database.
+func (db *DB) query(ctx context.Context, how mode, sql string, args, targets []any, visit func() error) error {
+	return db.call(ctx, how, func(ctx context.Context, conn *pgx.Conn) error {
+		return eachRow(ctx, conn, sql, args, targets, visit)
+	})
+}
+
+func eachRow(ctx context.Context, conn *pgx.Conn, sql string, args, targets []any, visit func() error) error {
+	rows, err := conn.Query(ctx, sql, args...)
+	if err != nil {
+		return err
+	}
+	if visit == nil {
+		visit = func() error { return nil }
+	}
+	_, err = pgx.ForEachRow(rows, targets, visit)
+	return err
+}
+
+// column returns the one column of a statement's rows.
+func column[T any](ctx context.Context, db *DB, how mode, sql string, args ...any) (values []T, err error) {
+	var value T
+	err = db.query(ctx, how, sql, args, []any{&value}, func() error {
+		values = append(values, value)
+		return nil
+	})
+	return values, err
+}
+
+// The SQLSTATE codes that are told apart.
+const (
+	readOnlyTransaction = "25006"
+	diskFull            = "53100"
+	queryCancelled      = "57014"
+)
+
+func hasCode(err error, codes ...string) bool {
+	refusal, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && slices.Contains(codes, refusal.Code)
+}
+
+// byteStrings readies text for a bytea[]. A string would be read as an escaped literal.
+func byteStrings(texts []string) [][]byte {
+	list := make([][]byte, len(texts))
+	for i, text := range texts {
+		list[i] = []byte(text)
+	}
+	return list
+}
+
+// nullIfZero readies a time for a column in which null means none.
+func nullIfZero(t time.Time) *time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return &t
+}

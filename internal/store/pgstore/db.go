@@ -1,0 +1,153 @@
+// Package pgstore keeps everything that the nodes of a cluster share in one
+// PostgreSQL database. It has the stores of pebblestore, under the same names.
+//
+// Nodes know nothing of each other: the database's locks and clock settle every
+// race, and its replication is what survives the loss of a machine. The tables
+// are in schema/.
+package pgstore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// The errors that callers can tell apart, with errors.Is.
+var (
+	// ErrAway is temporary: the database cannot be reached, hangs, or takes no writes.
+	ErrAway = errors.New("the database is away")
+	// ErrNewerFormat is wrapped by Open's error for a database of a later release.
+	ErrNewerFormat = errors.New("the database was set up by a newer relayd")
+	// ErrWrongSecret is wrapped by Open's error if the cluster has another secret.
+	ErrWrongSecret = errors.New("this node's cluster secret is not the one that the database was set up with; copy cluster.secret_file from another node")
+)
+
+// Options are the settings of Open.
+type Options struct {
+	// Secret is the same on every node, and has at least 16 bytes.
+	Secret []byte
+	// Lease is how long a dead node's mail stays claimed: 30 seconds.
+	Lease  time.Duration
+	Logger *slog.Logger // nil discards
+
+	// patience replaces callTimeout in tests.
+	patience time.Duration
+}
+
+// DB is an open store. It is safe for concurrent use.
+type DB struct {
+	// A commit is synchronous on a connection of durable, and not on one of quick.
+	durable, quick *pgxpool.Pool
+	config         *pgx.ConnConfig // for connections outside the pools
+	patience       time.Duration
+	log            *slog.Logger
+	vault          vault
+	clock          clock
+	presence       atomic.Pointer[presence]
+	doubt          chan struct{} // asks the monitor to look now
+	queue          *queueStore
+	quotas         *Quotas
+	shaping        *Shaping
+
+	life  context.Context
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
+}
+
+// Open connects to the database at url, which is anything that libpq takes, and
+// creates or upgrades the schema. ctx bounds the opening alone.
+func Open(ctx context.Context, url string, options Options) (*DB, error) {
+	if len(options.Secret) < minSecret {
+		return nil, fmt.Errorf("the cluster secret has %d bytes, and needs at least %d", len(options.Secret), minSecret)
+	}
+	config, err := parseURL(url)
+	if err != nil {
+		return nil, err
+	}
+	db := &DB{
+		config:   config.ConnConfig,
+		patience: cmp.Or(options.patience, callTimeout),
+		log:      cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
+		doubt:    make(chan struct{}, 1),
+	}
+	db.life, db.stop = context.WithCancel(context.Background())
+	if err := db.open(ctx, config, options.Secret); err != nil {
+		return nil, fmt.Errorf("open the cluster's database: %w", errors.Join(err, db.Close()))
+	}
+	db.queue = openQueue(db, cmp.Or(max(options.Lease, 0), 30*time.Second))
+	db.quotas, db.shaping = openQuotas(db), openShaping(db)
+	return db, nil
+}
+
+func (db *DB) open(ctx context.Context, config *pgxpool.Config, secret []byte) (err error) {
+	if db.durable, err = newPool(db.life, config, durableSession); err != nil {
+		return err
+	}
+	if db.quick, err = newPool(db.life, config, quickSession); err != nil {
+		return err
+	}
+	conn, err := db.connect(ctx)
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrAway, err)
+	}
+	if err = db.prepareSchema(ctx, conn, secret); err == nil {
+		err = db.probe(ctx, conn, false)
+	}
+	if err != nil {
+		hangUp(conn)
+		return err
+	}
+	db.arrive(time.Time{})
+	db.tasks.Go(func() { db.monitor(conn) })
+	return nil
+}
+
+// Close ends all calls and connections. Claims that are not settled run out.
+func (db *DB) Close() error {
+	db.stop()
+	db.tasks.Wait()
+	for _, pool := range []*pgxpool.Pool{db.durable, db.quick} {
+		if pool != nil {
+			pool.Close()
+		}
+	}
+	return nil
+}
+
+// every runs do at intervals until the DB is closed. A failure is logged unless
+// the database is away, which the monitor has said already.
+func (db *DB) every(interval time.Duration, what string, do func(context.Context) error) {
+	db.tasks.Go(func() {
+		for sleep(db.life, interval) {
+			if err := do(db.life); err != nil && !errors.Is(err, ErrAway) && db.life.Err() == nil {
+				db.log.Warn("store: background work failed", "work", what, "error", err)
+			}
+		}
+	})
+}
+
+// sleep reports whether ctx outlasted the wait.
+func sleep(ctx context.Context, wait time.Duration) bool {
+	if wait > 0 {
+		select {
+		case <-ctx.Done():
+		case <-time.After(wait):
+		}
+	}
+	return ctx.Err() == nil
+}
+
+func ring(bell chan<- struct{}) {
+	select {
+	case bell <- struct{}{}:
+	default:
+	}
+}

@@ -1,0 +1,255 @@
+//go:build interop
+
+// Package pgtest runs Debian's PostgreSQL for tests and benchmarks: in a temporary
+// folder, on loopback, and on a port that the kernel picks.
+package pgtest
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"os/user"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// Server is one PostgreSQL server. It ends with the test that started it, and
+// its methods fail that test.
+type Server struct {
+	// Addr is host:port. It stays the same across restarts.
+	Addr string
+
+	t         testing.TB
+	bin, dir  string
+	owner     *syscall.Credential // nil unless the test runs as root
+	settings  []string
+	process   *os.Process
+	exited    chan struct{}
+	databases atomic.Int32
+}
+
+// Start returns a new, running server with the given settings, each "name=value".
+// Without PostgreSQL it skips the test, or in CI fails it.
+func Start(t testing.TB, settings ...string) *Server {
+	t.Helper()
+	s := newServer(t, settings)
+	s.run("initdb", "--pgdata", s.data(), "--username=relayd", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
+	s.Start()
+	return s
+}
+
+func newServer(t testing.TB, settings []string) *Server {
+	t.Helper()
+	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb") // fails only for a bad pattern
+	if len(found) == 0 {
+		if os.Getenv("CI") == "true" {
+			t.Fatal("PostgreSQL is not installed")
+		}
+		t.Skip("PostgreSQL is not installed")
+	}
+	s := &Server{t: t, bin: filepath.Dir(found[len(found)-1]), settings: settings}
+	// Not t.TempDir, which another user cannot enter.
+	var err error
+	s.dir, err = os.MkdirTemp("", "relayd-postgres-")
+	s.check(err)
+	t.Cleanup(func() {
+		s.Kill()
+		s.check(os.RemoveAll(s.dir))
+	})
+	if os.Geteuid() == 0 {
+		s.disown()
+	}
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	s.check(err)
+	s.Addr = listener.Addr().String()
+	s.check(listener.Close())
+	return s
+}
+
+// disown hands the server to the user postgres, since it refuses to run as root.
+func (s *Server) disown() {
+	account, err := user.Lookup("postgres")
+	s.check(err)
+	uid, err := strconv.Atoi(account.Uid)
+	s.check(err)
+	gid, err := strconv.Atoi(account.Gid)
+	s.check(err)
+	s.owner = &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
+	s.check(os.Chown(s.dir, uid, gid))
+}
+
+func (s *Server) check(err error) {
+	s.t.Helper()
+	if err != nil {
+		s.t.Fatalf("PostgreSQL: %v", err)
+	}
+}
+
+func (s *Server) data() string { return filepath.Join(s.dir, "data") }
+
+func (s *Server) command(name string, args ...string) *exec.Cmd {
+	cmd := exec.Command(filepath.Join(s.bin, name), args...)
+	cmd.Dir, cmd.Env = s.dir, []string{"LC_ALL=C"}
+	// Should the test be killed, its server goes too.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: s.owner, Pdeathsig: syscall.SIGQUIT}
+	return cmd
+}
+
+func (s *Server) run(name string, args ...string) {
+	s.t.Helper()
+	if output, err := s.command(name, args...).CombinedOutput(); err != nil {
+		s.t.Fatalf("%s: %v\n%s", name, err, output)
+	}
+}
+
+// Start starts a server that was stopped or killed, and waits until it answers.
+func (s *Server) Start() {
+	s.t.Helper()
+	host, port, err := net.SplitHostPort(s.Addr)
+	s.check(err)
+	args := []string{"-D", s.data(), "-h", host, "-p", port, "-k", ""}
+	for _, setting := range s.settings {
+		args = append(args, "-c", setting)
+	}
+	log, err := os.OpenFile(filepath.Join(s.dir, "log"), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	s.check(err)
+	defer log.Close()
+	cmd := s.command("postgres", args...)
+	cmd.Stdout, cmd.Stderr = log, log
+	s.check(cmd.Start())
+	exited := make(chan struct{})
+	s.process, s.exited = cmd.Process, exited
+	go func() {
+		_ = cmd.Wait() // the log says why it ended
+		close(exited)
+	}()
+	s.Await("SELECT true")
+}
+
+// Stop shuts the server down in good order, and ends its sessions.
+func (s *Server) Stop() { s.end(syscall.SIGINT) }
+
+// Kill ends the server at once, as a crash would: it loses what it has not written.
+func (s *Server) Kill() { s.end(syscall.SIGQUIT) }
+
+// Restart is Stop and Start.
+func (s *Server) Restart() {
+	s.t.Helper()
+	s.Stop()
+	s.Start()
+}
+
+func (s *Server) end(signal syscall.Signal) {
+	if s.process != nil {
+		_ = s.process.Signal(signal) // it may have ended already
+		<-s.exited
+		s.process = nil
+	}
+}
+
+// AddStandby returns a running copy of the server, for which its commits wait from now on.
+func (s *Server) AddStandby() *Server {
+	s.t.Helper()
+	standby := newServer(s.t, s.settings)
+	standby.run("pg_basebackup", "--dbname", URL("postgres", s), "--pgdata", standby.data(), "--write-recovery-conf", "--checkpoint=fast", "--no-sync")
+	standby.Start()
+	s.Exec("postgres", "ALTER SYSTEM SET synchronous_standby_names = '*'")
+	s.Exec("postgres", "SELECT pg_reload_conf()")
+	s.Await("SELECT EXISTS (SELECT FROM pg_stat_replication WHERE sync_state = 'sync')")
+	return standby
+}
+
+// Promote makes a standby a primary, which has no standby of its own.
+func (s *Server) Promote() {
+	s.t.Helper()
+	s.Exec("postgres", "SELECT pg_promote(false)")
+	s.Await("SELECT NOT pg_is_in_recovery()")
+}
+
+// NewDatabase creates an empty database, and returns its name.
+func (s *Server) NewDatabase() string {
+	s.t.Helper()
+	name := fmt.Sprint("relayd", s.databases.Add(1))
+	s.Exec("postgres", "CREATE DATABASE "+name)
+	return name
+}
+
+// URL returns the URL of a database on whichever of the servers is the primary.
+func URL(database string, servers ...*Server) string {
+	hosts := make([]string, len(servers))
+	for i, s := range servers {
+		hosts[i] = s.Addr
+	}
+	return "postgres://relayd@" + strings.Join(hosts, ",") + "/" + database + "?sslmode=disable"
+}
+
+// Exec runs a statement, and scans its one row into targets, if there are any.
+func (s *Server) Exec(database, sql string, targets ...any) {
+	s.t.Helper()
+	s.check(s.exec(database, sql, targets))
+}
+
+func (s *Server) exec(database, sql string, targets []any) error {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	conn, err := pgx.Connect(ctx, URL(database, s))
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	if len(targets) > 0 {
+		return conn.QueryRow(ctx, sql).Scan(targets...)
+	}
+	_, err = conn.Exec(ctx, sql)
+	return err
+}
+
+// Await waits until a query, on the database postgres, answers true.
+func (s *Server) Await(sql string) {
+	s.t.Helper()
+	for patience := time.After(time.Minute); ; {
+		var holds bool
+		err := s.exec("postgres", sql, []any{&holds})
+		if holds {
+			return
+		}
+		select {
+		case <-time.After(20 * time.Millisecond):
+			continue
+		case <-s.exited:
+		case <-patience:
+		}
+		log, _ := os.ReadFile(filepath.Join(s.dir, "log"))
+		s.t.Fatalf("PostgreSQL never answered true to %q: %v\n%s", sql, err, log)
+	}
+}
+
+// CPU returns the processor time that the running server and its children have used.
+func (s *Server) CPU() (total time.Duration) {
+	s.t.Helper()
+	pid := strconv.Itoa(s.process.Pid)
+	children, err := os.ReadFile("/proc/" + pid + "/task/" + pid + "/children")
+	s.check(err)
+	for _, pid := range append(strings.Fields(string(children)), pid) {
+		stat, err := os.ReadFile("/proc/" + pid + "/stat")
+		if err != nil {
+			continue // it has ended, and counts among its parent's
+		}
+		// utime, stime, cutime and cstime, in hundredths of a second (proc(5)).
+		for _, field := range strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')'):]))[12:16] {
+			ticks, err := strconv.Atoi(field)
+			s.check(err)
+			total += time.Duration(ticks) * 10 * time.Millisecond
+		}
+	}
+	return total
+}

@@ -1,0 +1,86 @@
+package pgstore
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"relayd/queue"
+)
+
+// While calls overlap, each kind gets one statement in this time. A client waits
+// for an insert and a destination for a claim, but nobody for a settlement.
+const (
+	insertPace = 8 * time.Millisecond
+	claimPace  = 8 * time.Millisecond
+	settlePace = 40 * time.Millisecond
+)
+
+// queueStore implements queue.Store. Mail that goes at once costs three statements,
+// each shared with other mail: one inserts it, one claims it, and one removes it.
+//
+// Locks are taken in this order: messages by id, their deliveries, counts. Claims
+// and renewals lock deliveries alone, and never wait.
+type queueStore struct {
+	db          *DB
+	lease       time.Duration
+	inserts     *batcher[*insertion]
+	settlements *batcher[*settlement]
+	leases      leases
+	recent      *recentBodies
+	buffers     sync.Pool // of *[partSize]byte
+	herald      herald
+
+	nextClaim atomic.Pointer[time.Time]
+	sweepCost atomic.Int64 // the time spent in DueLanes since the last sweep began
+	churn     atomic.Int64 // messages changed or removed since the last vacuum
+}
+
+// Queue returns the queue's store.
+func (db *DB) Queue() queue.Store { return db.queue }
+
+func openQueue(db *DB, lease time.Duration) *queueStore {
+	s := &queueStore{db: db, lease: lease, recent: newRecentBodies()}
+	s.buffers.New = func() any { return new([partSize]byte) }
+	s.nextClaim.Store(new(time.Time))
+	s.inserts = startBatcher(db, insertPace, s.insertBatch)
+	s.settlements = startBatcher(db, settlePace, s.settleBatch)
+	db.every(lease/8, "renewing leases", s.renew)
+	db.every(heraldDelay, "waking other nodes", s.notify)
+	db.every(time.Second, "vacuuming the queue", s.vacuum)
+	db.every(time.Minute, "removing abandoned content", s.removeAbandoned)
+	return s
+}
+
+func (s *queueStore) Now() time.Time { return s.db.clock.now() }
+
+// Room never returns ErrFull, since a client cannot see the server's disk.
+func (s *queueStore) Room(context.Context, int64) error { return s.db.away() }
+
+func (s *queueStore) SetPaused(ctx context.Context, tenant string, paused bool) error {
+	sql := `WITH resumed AS (DELETE FROM queue_pauses WHERE tenant = $1) SELECT pg_notify('` + wakeChannel + `', '')`
+	if paused {
+		// Always a write, so that a repeated call waits for the standby too.
+		sql = `INSERT INTO queue_pauses VALUES ($1) ON CONFLICT (tenant) DO UPDATE SET tenant = $1`
+	}
+	_, err := s.db.exec(ctx, durably, sql, []byte(tenant))
+	return err
+}
+
+// vacuumAfter messages have left dead rows, a node vacuums.
+const vacuumAfter = 4000
+
+// vacuum does not leave the queue to autovacuum, which comes once a minute at best:
+// each claim would step over a minute's dead rows, and the tables would outgrow the
+// server's cache. It rests for twenty times as long as it took.
+func (s *queueStore) vacuum(ctx context.Context) error {
+	if s.churn.Load() < vacuumAfter {
+		return nil
+	}
+	s.churn.Store(0)
+	started := time.Now()
+	_, err := s.db.exec(ctx, scanning, `VACUUM (SKIP_LOCKED) queue_deliveries, queue_messages, queue_chunks, queue_counts`)
+	sleep(ctx, min(20*time.Since(started), time.Minute))
+	return err
+}

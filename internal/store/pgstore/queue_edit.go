@@ -1,0 +1,171 @@
+package pgstore
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"relayd/queue"
+)
+
+// removeTheirRows follows a common table expression, gone, of removed messages.
+const removeTheirRows = `
+	deliveries AS (DELETE FROM queue_deliveries d USING gone WHERE d.id = gone.id),
+	chunks AS (DELETE FROM queue_chunks c USING gone WHERE c.body = gone.body)`
+
+// editor changes messages that a transaction has locked.
+type editor struct {
+	drafts map[string]*draft
+	writes pgx.Batch
+}
+
+type draft struct {
+	stored, current *queue.Message // the same until a change is made
+	record          []byte         // of current
+}
+
+// apply reports whether the message exists, and was changed.
+func (e *editor) apply(id string, change queue.Change) bool {
+	d := e.drafts[id]
+	if d == nil || d.current.Done() {
+		return false
+	}
+	m, err := decodeRecord(d.record) // a copy, since a change may edit and then decline
+	if err != nil || !change(m) {
+		return false
+	}
+	d.current, d.record = m, encodeRecord(m)
+	return true
+}
+
+// edit locks the messages, lets do change them, and writes what it changed.
+func (s *queueStore) edit(ctx context.Context, how mode, ids []string, do func(context.Context, *pgx.Conn, *editor) error) error {
+	e := &editor{drafts: map[string]*draft{}}
+	damaged := map[string][]byte{}
+	err := s.db.transact(ctx, how, func(ctx context.Context, conn *pgx.Conn) error {
+		var id, record []byte
+		err := eachRow(ctx, conn, `SELECT id, record FROM queue_messages WHERE id = ANY ($1) ORDER BY id FOR UPDATE`,
+			[]any{byteStrings(ids)}, []any{&id, &record}, func() error {
+				if m, err := decodeRecord(record); err != nil {
+					damaged[string(id)] = record
+				} else {
+					e.drafts[string(id)] = &draft{m, m, record}
+				}
+				return nil
+			})
+		if err != nil {
+			return err
+		}
+		if err := do(ctx, conn, e); err != nil {
+			return err
+		}
+		e.queueWrites(s.Now())
+		return conn.SendBatch(ctx, &e.writes).Close()
+	})
+	if err != nil {
+		return err
+	}
+	for id, record := range damaged {
+		s.read(ctx, id, record)
+	}
+	// Changed or not, a claim may have passed over them for their locks.
+	for _, d := range e.drafts {
+		s.announce(d.current.Jobs())
+	}
+	s.churn.Add(int64(len(e.drafts)))
+	return nil
+}
+
+func (e *editor) queueWrites(now time.Time) {
+	var (
+		done, ids, records [][]byte
+		states             []string
+		received           []time.Time
+		deliveries         deliveryColumns
+		counts             countColumns
+	)
+	for id, d := range e.drafts {
+		m := d.current
+		if m == d.stored {
+			continue
+		}
+		if counts.add(d.stored, -1); m.Done() {
+			done = append(done, []byte(id))
+			continue
+		}
+		counts.add(m, 1)
+		ids, records = append(ids, []byte(id)), append(records, d.record)
+		states, received = append(states, string(m.State())), append(received, m.Received)
+		deliveries.addChanged(d.stored, m)
+	}
+	if len(done) > 0 {
+		e.writes.Queue(`WITH gone AS (DELETE FROM queue_messages WHERE id = ANY ($1) RETURNING id, body), `+removeTheirRows+` SELECT`, done)
+	}
+	if len(ids) > 0 {
+		e.writes.Queue(`
+			UPDATE queue_messages m SET version = version + 1, record = n.record, state = n.state, received = n.received
+			FROM unnest($1::bytea[], $2::bytea[], $3::text[], $4::timestamptz[]) n (id, record, state, received) WHERE m.id = n.id`,
+			ids, records, states, received)
+		e.writes.Queue(insertDeliveries+` ON CONFLICT (id, destination) DO UPDATE SET (lane, reply, due, notice, waiting, last_attempt, timed) =
+			(excluded.lane, excluded.reply, excluded.due, excluded.notice, excluded.waiting, excluded.last_attempt, excluded.timed)`,
+			deliveries.args(now)...)
+	}
+	if len(done)+len(ids) > 0 {
+		e.writes.Queue(addCountColumns, counts.args()...)
+	}
+}
+
+// addChanged adds the rows in which two versions of a message differ.
+func (c *deliveryColumns) addChanged(old, current *queue.Message) {
+	before, after := deliveriesOf(old), deliveriesOf(current)
+	for destination, row := range after {
+		if was, existed := before[destination]; !existed || was != row {
+			c.add(current, destination, row)
+		}
+		delete(before, destination)
+	}
+	for destination := range before {
+		c.add(current, destination, delivery{})
+	}
+}
+
+func (s *queueStore) Update(ctx context.Context, ids []string, durable bool, change queue.Change) (changed int, err error) {
+	how := quickly
+	if durable {
+		how = durably
+	}
+	ids = slices.Compact(slices.Sorted(slices.Values(ids)))
+	err = s.edit(ctx, how, ids, func(_ context.Context, _ *pgx.Conn, e *editor) error {
+		for _, id := range ids {
+			if e.apply(id, change) {
+				changed++
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	}
+	return changed, nil
+}
+
+// read decodes a record. One that is damaged it sets aside, and returns nil.
+func (s *queueStore) read(ctx context.Context, id string, record []byte) *queue.Message {
+	m, damage := decodeRecord(record)
+	if damage == nil {
+		return m
+	}
+	_, err := s.db.exec(ctx, quickly, `
+		WITH gone AS (DELETE FROM queue_messages WHERE id = $1 AND record = $2 RETURNING *),
+		deliveries AS (DELETE FROM queue_deliveries d USING gone WHERE d.id = gone.id),
+		changes AS (SELECT tenant, state, -1 AS messages, -size AS bytes FROM gone), counted AS (`+addCounts+`)
+		INSERT INTO queue_set_aside SELECT id, body, record FROM gone`, []byte(id), record)
+	if err != nil {
+		s.db.log.Error("a damaged record cannot be set aside yet", "queue_id", id, "error", err)
+	} else {
+		s.db.log.Error("a damaged record was set aside, and its message will not be delivered", "queue_id", id, "error", damage)
+	}
+	return nil
+}

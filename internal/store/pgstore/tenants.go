@@ -1,0 +1,91 @@
+package pgstore
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+
+	"relayd/internal/tenant"
+)
+
+// A key of tenant_records begins with one of these.
+const (
+	tenantKind = 't' // and the name
+	userKind   = 'u' // and the tenant, NUL, the login
+	domainKind = 'd' // and the tenant, NUL, the domain
+)
+
+// Tenants implements tenant.Store. It encrypts each record whole, which covers
+// password hashes too, and any secret that a record gains later.
+type Tenants struct{ db *DB }
+
+// Tenants returns the store of tenants, users and domains.
+func (db *DB) Tenants() *Tenants { return &Tenants{db} }
+
+func tenantRow(key string) string { return "tenant_records." + key }
+
+// Changes implements tenant.Store. One statement sees one generation.
+func (s *Tenants) Changes(ctx context.Context, since uint64) (changed tenant.Records, generation uint64, err error) {
+	how := quickly
+	if since == 0 {
+		how = scanning
+	}
+	var key, sealed []byte
+	err = s.db.query(ctx, how, `SELECT g.generation, key, sealed FROM tenant_generation g LEFT JOIN tenant_records r ON r.generation > $1`,
+		[]any{since}, []any{&generation, &key, &sealed}, func() error {
+			if len(key) == 0 {
+				return nil
+			}
+			plain, err := s.db.vault.open(tenantRow(string(key)), sealed)
+			if err != nil {
+				return err
+			}
+			switch key[0] {
+			case tenantKind:
+				return appendJSON(&changed.Tenants, plain)
+			case userKind:
+				return appendJSON(&changed.Users, plain)
+			case domainKind:
+				return appendJSON(&changed.Domains, plain)
+			}
+			return fmt.Errorf("the tenants' record %q is of no known kind", key)
+		})
+	return changed, generation, err
+}
+
+// Save implements tenant.Store.
+func (s *Tenants) Save(ctx context.Context, generation uint64, changed tenant.Records) (err error) {
+	var batch pgx.Batch
+	put := func(kind byte, name string, value any) {
+		key := string(kind) + name
+		plain, encodeErr := json.Marshal(value)
+		err = errors.Join(err, encodeErr)
+		batch.Queue(`INSERT INTO tenant_records VALUES ($1, $2, $3) ON CONFLICT (key) DO UPDATE SET generation = $2, sealed = $3`,
+			[]byte(key), generation+1, s.db.vault.seal(tenantRow(key), plain))
+	}
+	for _, t := range changed.Tenants {
+		put(tenantKind, t.Name, t)
+	}
+	for _, u := range changed.Users {
+		put(userKind, u.Tenant+"\x00"+u.Login, u)
+	}
+	for _, d := range changed.Domains {
+		put(domainKind, d.Tenant+"\x00"+d.Name, d)
+	}
+	if err != nil {
+		return err
+	}
+	return s.db.transact(ctx, durably, func(ctx context.Context, conn *pgx.Conn) error {
+		tag, err := conn.Exec(ctx, `UPDATE tenant_generation SET generation = generation + 1 WHERE generation = $1`, generation)
+		if err != nil {
+			return err
+		}
+		if tag.RowsAffected() == 0 {
+			return tenant.ErrStale
+		}
+		return conn.SendBatch(ctx, &batch).Close()
+	})
+}

@@ -1,0 +1,66 @@
+package pgstore
+
+import (
+	"context"
+	"crypto/cipher"
+	"crypto/hkdf"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+
+	"golang.org/x/crypto/chacha20poly1305"
+
+	"relayd/internal/keyring"
+)
+
+const minSecret = 16
+
+// vault encrypts private keys and secrets. A value is bound to the name of its
+// row, so that whoever can write to the database cannot move it to another.
+type vault struct{ aead cipher.AEAD }
+
+func newVault(secret, salt []byte) (vault, error) {
+	key, err := hkdf.Key(sha256.New, secret, salt, "relayd cluster vault", chacha20poly1305.KeySize)
+	if err != nil {
+		return vault{}, err
+	}
+	aead, err := chacha20poly1305.NewX(key)
+	return vault{aead}, err
+}
+
+// seal returns a random nonce and the ciphertext.
+func (v vault) seal(row string, plain []byte) []byte {
+	nonce := make([]byte, v.aead.NonceSize())
+	rand.Read(nonce)
+	return v.aead.Seal(nonce, nonce, plain, []byte(row))
+}
+
+func (v vault) open(row string, sealed []byte) ([]byte, error) {
+	if size := v.aead.NonceSize(); len(sealed) >= size {
+		if plain, err := v.aead.Open(nil, sealed[:size], sealed[size:], []byte(row)); err == nil {
+			return plain, nil
+		}
+	}
+	return nil, fmt.Errorf("the encrypted record %q is damaged, or belongs to another row", row)
+}
+
+// Adopt returns the cluster's identity, which is that of the first node to call it.
+func (db *DB) Adopt(ctx context.Context, own keyring.Identity) (adopted keyring.Identity, err error) {
+	const row = "cluster.identity"
+	plain, err := json.Marshal(own)
+	if err != nil {
+		return adopted, err
+	}
+	// Always a write, so that no node signs with a key that the standby lacks.
+	sealed := db.vault.seal(row, plain)
+	err = db.query(ctx, durably, `UPDATE cluster SET identity = coalesce(identity, $1) RETURNING identity`, []any{sealed}, []any{&sealed}, nil)
+	if err == nil {
+		plain, err = db.vault.open(row, sealed)
+	}
+	if err != nil {
+		return adopted, fmt.Errorf("adopt the cluster's keys: %w", err)
+	}
+	err = json.Unmarshal(plain, &adopted)
+	return adopted, err
+}
