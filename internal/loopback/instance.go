@@ -44,6 +44,7 @@ type Instance struct {
 	// Dir holds its configuration, data and mailboxes.
 	Dir string
 
+	listen  netip.AddrPort // MX as configured, perhaps without a port
 	network *Network
 	options node.Options
 }
@@ -60,6 +61,7 @@ func (n *Network) Add(ctx context.Context, domain, settings string, options node
 	if i.MX, err = n.AddHost(i.Hostname); err != nil {
 		return nil, err
 	}
+	i.listen = i.MX
 	cfg, err := i.Configure(settings)
 	if err != nil {
 		return nil, err
@@ -80,7 +82,7 @@ func (i *Instance) ConfigFile() string { return filepath.Join(i.Dir, setup.FileN
 // Configure writes the configuration anew, for the next Start or a Reload.
 func (i *Instance) Configure(settings string) (*config.Config, error) {
 	var base, own map[string]any
-	text := fmt.Sprintf(baseSettings, i.Domain, i.Hostname, i.MX, i.network.DNS.Addr(), i.MX.Port())
+	text := fmt.Sprintf(baseSettings, i.Domain, i.Hostname, i.listen, i.network.DNS.Addr(), i.network.Port())
 	if err := errors.Join(toml.Unmarshal([]byte(text), &base), toml.Unmarshal([]byte(settings), &own)); err != nil {
 		return nil, err
 	}
@@ -123,7 +125,11 @@ func (i *Instance) Start(ctx context.Context) error {
 	if i.Node, err = node.Open(ctx, cfg, i.options); err != nil {
 		return err
 	}
-	return i.Node.Start(ctx)
+	if err := i.Node.Start(ctx); err != nil || i.listen.Port() != 0 {
+		return err
+	}
+	i.MX, err = netip.ParseAddrPort(i.Addr(0))
+	return err
 }
 
 // Stop drains the instance, if it runs. It can be started again.

@@ -22,6 +22,9 @@ type Network struct {
 	DNS *dnsserver.Server
 	// RSAKey, if set, is every instance's PEM key, which saves making one each.
 	RSAKey []byte
+	// OneAddress puts every host at 127.0.0.1, which is all that macOS has. Each
+	// then gets its port when it starts, and is reached by a route with hosts.
+	OneAddress bool
 
 	dir      string
 	reserved net.Listener // keeps the kernel from giving the port to anyone else
@@ -51,8 +54,11 @@ func (n *Network) Port() uint16 { return n.reserved.Addr().(*net.TCPAddr).AddrPo
 func (n *Network) AddHost(name string) (netip.AddrPort, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.last = n.last.Next()
-	return netip.AddrPortFrom(n.last, n.Port()), n.DNS.Add(fmt.Sprintf("%s. 60 IN A %s", name, n.last))
+	var port uint16
+	if !n.OneAddress {
+		n.last, port = n.last.Next(), n.Port()
+	}
+	return netip.AddrPortFrom(n.last, port), n.DNS.Add(fmt.Sprintf("%s. 60 IN A %s", name, n.last))
 }
 
 // Close stops every instance, and then DNS.
