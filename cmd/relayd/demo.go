@@ -1,0 +1,178 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/demo"
+	"relayd/internal/loopback"
+)
+
+const (
+	trickleInterval = 3 * time.Second
+	dialogueWidth   = 67
+)
+
+func demoCommand() *cobra.Command {
+	var stay bool
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "See a message co-signed, and its replay refused",
+		Long: "Starts two instances and a DNS server on 127.0.0.1, relays a message from one to the other,\n" +
+			"and replays it. It needs no root, network or configuration, and leaves nothing behind.",
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			// A closed pipe or terminal must not keep the demo from cleaning up.
+			signal.Ignore(syscall.SIGPIPE)
+			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
+			defer stop()
+			return runDemo(ctx, cmd.OutOrStdout(), demo.Options{Stay: stay})
+		},
+	}
+	cmd.Flags().BoolVar(&stay, "stay", false, "keep the instances up, with some traffic, until Ctrl-C")
+	return cmd
+}
+
+func runDemo(ctx context.Context, out io.Writer, options demo.Options) (err error) {
+	n := narrator{out, paletteFor(out)}
+	d, err := demo.Start(ctx, options)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, d.Close()) }()
+	n.introduce(d)
+	delivery, err := d.Relay(ctx)
+	if err != nil {
+		return err
+	}
+	n.tellDelivery(delivery)
+	refusal, err := d.Replay(ctx, delivery)
+	if err != nil {
+		return err
+	}
+	n.tellRefusal(refusal)
+	if !options.Stay {
+		n.say("Next: `relayd demo --stay` keeps both servers up for you to try,\n" +
+			"`relayd testbed` plays forwarders, lists and craftier replays, and\n" +
+			"`relayd init --domain DOMAIN` sets up a relay of your own.")
+		return nil
+	}
+	n.invite(d)
+	ticker := time.NewTicker(trickleInterval)
+	defer ticker.Stop()
+	d.Trickle(ctx, ticker.C, func(err error) { n.say("The demo's own traffic: %v", err) })
+	return nil
+}
+
+// narrator tells the demo's story.
+type narrator struct {
+	out io.Writer
+	palette
+}
+
+func (n narrator) say(format string, args ...any) { fmt.Fprintf(n.out, format+"\n", args...) }
+
+func (n narrator) heading(format string, args ...any) {
+	n.say("\n%s\n", n.bold(fmt.Sprintf(format, args...)))
+}
+
+func (n narrator) introduce(d *demo.Demo) {
+	n.say(`A DKIM signature proves who wrote a message, but not where it was sent. So a
+spammer who gets one signed message can send it again to millions, on its
+author's good name. That is DKIM replay, and relayd stops it.
+
+Two real mail servers are now running here, with a DNS server of their own:
+%s at %s and %s at %s.`, d.Sender.Domain, d.Sender.MX, d.Receiver.Domain, d.Receiver.MX)
+}
+
+func (n narrator) tellDelivery(delivery demo.Delivery) {
+	n.heading("1. %s writes to %s", demo.Author, demo.Recipient)
+	n.say(`a.example queues the message, signs it, and seals it "for b.example". Then it
+calls b.example, which offers a timestamp. a.example signs that too, with the
+message: a co-signature (SERCI), good for this one connection. In brief:`)
+	n.dialogue("a.example", delivery.Dialogue)
+	n.say("In Bo's mailbox, the message has b.example's findings:\n")
+	for _, finding := range [][2]string{
+		{"dkim", "a.example wrote it"},
+		{"dara", "Bo is a recipient whom a.example declared"},
+		{"serci", "a.example itself handed it over, on this connection"},
+		{"chain", "every hop of its path was meant by the one before"},
+	} {
+		n.say("  %s %s", n.green(fmt.Sprintf("%-11s", finding[0]+"="+delivery.Results().Find(finding[0]).Value)), finding[1])
+	}
+	n.say("  %-11s %s", "path", strings.Join(delivery.Path(), " -> "))
+	n.say("  %-11s (before the @, an id for who submitted it at a.example)", "")
+}
+
+func (n narrator) tellRefusal(refusal demo.Refusal) {
+	n.heading("2. A spammer replays it to %s", demo.Victim)
+	n.say("The spammer copies the message from Bo's mailbox and changes nothing. So the\nusual checks, run on that copy, find nothing wrong:\n")
+	n.say("  dkim=%s dmarc=%s\n", refusal.Plain.DKIM, refusal.Plain.DMARC)
+	n.say("But its seals say that its journey has ended, and nobody sent it on to Cy:")
+	n.dialogue("spammer", refusal.Dialogue)
+	n.say("%s", n.bold("The same signed message: delivered once, refused when replayed."))
+	n.say("(Here on_fail is \"reject\". By default a replay is delivered, marked chain=fail.)\n")
+}
+
+func (n narrator) dialogue(client string, lines []string) {
+	n.say("")
+	for _, line := range lines {
+		side, text, _ := strings.Cut(line, ": ")
+		speaker, paint := "b.example", func(text string) string { return text }
+		if side == "C" {
+			speaker = client
+		}
+		if strings.HasPrefix(text, "5") {
+			paint = n.red
+		} else if strings.Contains(text, "SERCI") {
+			paint = n.bold
+		}
+		n.say("  %-10s %s", speaker+":", paint(foldWords(text, dialogueWidth, "\n"+strings.Repeat(" ", 13))))
+	}
+	n.say("")
+}
+
+// foldWords puts lineBreak between words wherever a line would pass the width.
+func foldWords(text string, width int, lineBreak string) string {
+	var lines []string
+	for word := range strings.FieldsSeq(text) {
+		if last := len(lines) - 1; last >= 0 && len(lines[last])+1+len(word) <= width {
+			lines[last] += " " + word
+		} else {
+			lines = append(lines, word)
+		}
+	}
+	return strings.Join(lines, lineBreak)
+}
+
+func (n narrator) invite(d *demo.Demo) {
+	n.say("%s", n.bold("Both servers stay up until Ctrl-C, which removes their files."))
+	n.say("Every few seconds they get mail that is delivered, forwarded, deferred, bounced,\nor replayed and then refused or quarantined. No mail leaves this machine.")
+	for _, instance := range []*loopback.Instance{d.Sender, d.Receiver} {
+		n.heading("%s", instance.Domain)
+		n.say("  submission  %s (no password)", instance.Submission())
+		n.say("  mx          %s", instance.MX)
+		n.say("  admin       http://%s (/metrics, /healthz)", instance.AdminAddr())
+		n.say("  Maildirs    %s", filepath.Join(instance.Dir, "mail", instance.Domain))
+	}
+	n.heading("DNS")
+	n.say("  server      %s\n  zone        %s", d.DNS(), d.ZoneFile())
+	n.heading("Try")
+	const letter = `printf 'Subject: Hello\n\nHello.\n' |`
+	const to = "you@b.example"
+	n.say("  swaks --server %s --from %s --to %s", d.Sender.Submission(), demo.Author, to)
+	n.say("  %s curl -sS --crlf -T - smtp://%s --mail-from %s --mail-rcpt %s", letter, d.Sender.Submission(), demo.Author, to)
+	n.say("  %s relayd sendmail -c %s -f %s %s", letter, d.Sender.ConfigFile(), demo.Author, to)
+	n.say("  relayd inspect --zone %s \"$(ls -t %s | head -1)\"", d.ZoneFile(), filepath.Join(d.Receiver.Dir, "mail", d.Receiver.Domain, "you", "new", "*"))
+	n.say("  relayd queue list -c %s", d.Sender.ConfigFile())
+	n.say("  relayd queue list -c %s", d.Receiver.ConfigFile())
+}

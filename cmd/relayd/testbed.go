@@ -1,0 +1,89 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"relayd/internal/testbed"
+)
+
+func testbedCommand() *cobra.Command {
+	var asJSON bool
+	var saveDir string
+	cmd := &cobra.Command{
+		Use:   "testbed [SCENARIO...]",
+		Short: "Play forwarding and replay scenarios between local instances",
+		Long: "Plays scenarios between real instances on loopback, and compares what the last receiver\n" +
+			"recorded with what the protocol calls for. It exits with 1 if they differ.\n\nScenarios (default: all):",
+		RunE: func(cmd *cobra.Command, names []string) error {
+			report, err := runTestbed(cmd, names, saveDir)
+			if err != nil {
+				return err
+			}
+			return showTestbed(cmd.OutOrStdout(), report, asJSON)
+		},
+	}
+	for _, scenario := range testbed.Scenarios() {
+		cmd.Long += fmt.Sprintf("\n  %-20s %s", scenario.Name, scenario.Story)
+		cmd.ValidArgs = append(cmd.ValidArgs, scenario.Name)
+	}
+	jsonFlag(cmd, &asJSON)
+	cmd.Flags().StringVar(&saveDir, "save", "", "write the messages, zone and transcripts to the new folder `DIR`")
+	return cmd
+}
+
+func runTestbed(cmd *cobra.Command, names []string, saveDir string) (*testbed.Report, error) {
+	scenarios, err := testbed.Select(names...)
+	if err != nil {
+		return nil, err
+	}
+	if saveDir != "" {
+		if err := testbed.MakeSaveDir(saveDir); err != nil {
+			return nil, err
+		}
+	}
+	report, err := testbed.Run(cmd.Context(), scenarios, nil)
+	if err != nil || saveDir == "" {
+		return report, err
+	}
+	return report, report.Save(saveDir)
+}
+
+func showTestbed(out io.Writer, report *testbed.Report, asJSON bool) error {
+	if !asJSON {
+		printTestbedTable(out, report)
+	} else if err := printJSON(out, report); err != nil {
+		return err
+	}
+	if report.Different > 0 {
+		return exitStatus(1)
+	}
+	return nil
+}
+
+func printTestbedTable(out io.Writer, report *testbed.Report) {
+	paint := paletteFor(out)
+	row := func(label, dkim, dmarc string, o testbed.Outcome) {
+		fmt.Fprintf(out, "  %-9s %-5s %-5s | %-5s %-5s %-8s %s\n", label, dkim, dmarc, o.SERCI, o.DARA, o.Chain, strings.Join(o.Path, ", "))
+	}
+	fmt.Fprintln(out, "            alone       | with replay resistance")
+	row("", "DKIM", "DMARC", testbed.Outcome{SERCI: "SERCI", DARA: "DARA", Chain: "CHAIN", Path: []string{"PATH"}})
+	for _, result := range report.Results {
+		fmt.Fprintf(out, "%s: %s\n", paint.bold(result.Name), result.Story)
+		row("expected", "", "", result.Expected)
+		if result.Seen.Chain != "" {
+			row("seen", result.Plain.DKIM, result.Plain.DMARC, result.Seen)
+		}
+		for _, difference := range result.Differences {
+			fmt.Fprintln(out, paint.red("  DIFFERENT "+difference))
+		}
+	}
+	colour, total := paint.green, len(report.Results)
+	if report.Different > 0 {
+		colour = paint.red
+	}
+	fmt.Fprintln(out, "\n"+colour(fmt.Sprintf("%d of %d went as expected.", total-report.Different, total)))
+}

@@ -1,0 +1,103 @@
+package testbed
+
+import (
+	"context"
+	"strings"
+
+	"relayd/internal/loopback"
+	"relayd/message"
+)
+
+const (
+	author     = "ana@a.example"
+	spamSender = "offers@spam.example"
+)
+
+var mailProgram = loopback.Client{Name: "laptop.example"}
+
+type play = func(*world, context.Context) (loopback.Delivered, error)
+
+func letter(to string) loopback.Mail {
+	return loopback.Letter(author, to, "Your voucher", "Here is the voucher that you asked for.")
+}
+
+func forgery(to string) loopback.Mail {
+	return loopback.Letter("billing@victim.example", to, "Our new account", "Please pay into our new account.")
+}
+
+// writeTo has the author write to an address that leads to bo@b.example.
+func writeTo(address string) play {
+	return func(w *world, ctx context.Context) (loopback.Delivered, error) {
+		return w.sendToBo(ctx, mailProgram, w.a.Submission(), letter(address))
+	}
+}
+
+func (w *world) sendToBo(ctx context.Context, client loopback.Client, server string, mail loopback.Mail) (loopback.Delivered, error) {
+	if err := client.Send(ctx, server, mail); err != nil {
+		return loopback.Delivered{}, err
+	}
+	return w.b.Take(ctx, "bo")
+}
+
+// capture returns an honest message from bo's mailbox.
+func (w *world) capture(ctx context.Context) (loopback.Delivered, error) {
+	return writeTo("bo@b.example")(w, ctx)
+}
+
+func (w *world) forgeThroughForwarder(ctx context.Context) (loopback.Delivered, error) {
+	return w.sendToBo(ctx, w.spammer, w.fwd.MX.String(), forgery("away@victim.example"))
+}
+
+func (w *world) forgeUnderStolenSeals(ctx context.Context) (loopback.Delivered, error) {
+	captured, err := w.capture(ctx)
+	if err != nil {
+		return captured, err
+	}
+	mail := forgery("away@victim.example")
+	for _, field := range captured.AsSent().Header {
+		if isARC(field) {
+			mail.Text = string(field) + mail.Text
+		}
+	}
+	return w.sendToBo(ctx, w.spammer, w.fwd.MX.String(), mail)
+}
+
+func (w *world) forgeThroughRelay(ctx context.Context) (loopback.Delivered, error) {
+	return w.sendToBo(ctx, mailProgram, w.fwd.Submission(), forgery("bo@b.example"))
+}
+
+func (w *world) replayFromMailbox(ctx context.Context) (loopback.Delivered, error) {
+	return w.replay(ctx, author, "cy@c.example", func(captured loopback.Delivered) loopback.Delivered { return captured })
+}
+
+func replayTo(address string) play {
+	return func(w *world, ctx context.Context) (loopback.Delivered, error) {
+		return w.replay(ctx, spamSender, address, loopback.Delivered.AsSent)
+	}
+}
+
+func (w *world) replayWithoutARC(ctx context.Context) (loopback.Delivered, error) {
+	return w.replay(ctx, author, "cy@c.example", func(captured loopback.Delivered) loopback.Delivered {
+		captured.Header = captured.AsSent().Header.Without(isARC)
+		return captured
+	})
+}
+
+// replay has the spammer capture a message, edit it, and send it to a user of b.example or c.example.
+func (w *world) replay(ctx context.Context, from, to string, edit func(loopback.Delivered) loopback.Delivered) (loopback.Delivered, error) {
+	captured, err := w.capture(ctx)
+	if err != nil {
+		return captured, err
+	}
+	local, domain, _ := strings.Cut(to, "@")
+	receiver := w.b
+	if domain == w.c.Domain {
+		receiver = w.c
+	}
+	if err := w.spammer.Send(ctx, receiver.MX.String(), loopback.Mail{From: from, To: to, Text: edit(captured).String()}); err != nil {
+		return loopback.Delivered{}, err
+	}
+	return receiver.Take(ctx, local)
+}
+
+func isARC(f message.Field) bool { return strings.HasPrefix(strings.ToUpper(f.Name()), "ARC-") }
