@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"relayd/internal/admin"
 	"relayd/internal/node"
 	"relayd/internal/records"
 	"relayd/message"
@@ -29,7 +30,7 @@ func (a *app) dnsCommand() *cobra.Command {
 					return err
 				}
 				if !slices.Contains(domains, domain) {
-					return fmt.Errorf("%s is not one of this instance's domains", domain)
+					return a.printTenantRecords(cmd, domain)
 				}
 				domains = []string{domain}
 			}
@@ -41,4 +42,12 @@ func (a *app) dnsCommand() *cobra.Command {
 			return err
 		},
 	}
+}
+
+func (a *app) printTenantRecords(cmd *cobra.Command, domain string) error {
+	claim, err := call(a, cmd, admin.GetDomain{Claim: admin.Claim{Domain: domain}})
+	if err != nil {
+		return err
+	}
+	return printZone(cmd.OutOrStdout(), claim)
 }
