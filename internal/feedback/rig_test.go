@@ -1,0 +1,111 @@
+package feedback_test
+
+import (
+	"bytes"
+	"context"
+	"log/slog"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"relayd/internal/config"
+	"relayd/internal/feedback"
+	"relayd/internal/store/pebblestore"
+	"relayd/internal/suppression"
+	"relayd/internal/webhook"
+	"relayd/message"
+)
+
+const complete = `accept_domains = ["first.example", "a.example"]
+listen = [{address = ":25", role = "mx"}]
+http = {public = ":8025", public_url = "https://mail.a.example/r/"}`
+
+var shop = message.Address{Local: "shop", Domain: "a.example"}
+
+// rig is a Service for the tenants "both", "wrong" and "unsub", which have those switches.
+type rig struct {
+	*feedback.Service
+	t      testing.TB
+	store  feedback.Store
+	list   *suppression.List
+	log    bytes.Buffer
+	events []webhook.Event
+	fault  error // of the outbox
+}
+
+func newRig(t testing.TB) *rig {
+	db, err := pebblestore.Open("store", pebblestore.Options{FS: vfs.NewMem()})
+	check(t, err)
+	t.Cleanup(func() { db.Close() })
+	r := &rig{t: t, store: db.Feedback()}
+	log := slog.New(slog.NewTextHandler(&r.log, nil))
+	r.list = suppression.New(db.Suppressions(), log, nil)
+	r.Service = feedback.New(configure(t, complete), feedback.Options{
+		Store: r.store, Secret: []byte("secret"), Suppressions: r.list, Log: log,
+		Switches: func(tenant string) feedback.Switches {
+			return feedback.Switches{WrongRecipient: tenant == "both" || tenant == "wrong", Unsubscribe: tenant == "both" || tenant == "unsub"}
+		},
+		Publish: func(_ context.Context, event webhook.Event) error {
+			if r.fault == nil {
+				r.events = append(r.events, event)
+			}
+			return r.fault
+		},
+	})
+	return r
+}
+
+func configure(t testing.TB, settings string) *config.Config {
+	t.Helper()
+	cfg, err := config.Parse("relayd.toml", "domain = \"a.example\"\n"+settings)
+	check(t, err)
+	return cfg
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func at(local string) message.Address { return message.Address{Local: local, Domain: "b.example"} }
+
+func header(lines ...string) (h message.Header) {
+	for _, line := range lines {
+		h = append(h, message.Field(line+"\r\n"))
+	}
+	return h
+}
+
+func (r *rig) fields(tenant, local string, own ...string) message.Header {
+	r.t.Helper()
+	h, err := r.AddFields(r.t.Context(), header(own...), tenant, "Q1", shop, at(local))
+	check(r.t, err)
+	return h
+}
+
+// token returns that of the tenant "both" for a recipient.
+func (r *rig) token(local string) string {
+	r.t.Helper()
+	return regexp.MustCompile(`[a-z2-7]{40}`).FindString(r.fields("both", local, "Message-ID: <1@a.example>").String())
+}
+
+// expectSuppressed takes "" for not at all.
+func (r *rig) expectSuppressed(local string, want suppression.Reason) {
+	r.t.Helper()
+	entry, _, err := r.list.Find(r.t.Context(), "both", at(local))
+	if check(r.t, err); entry.Reason != want {
+		r.t.Errorf("%s is suppressed as %q, want %q", local, entry.Reason, want)
+	}
+}
+
+// altered changes one character of a token.
+func altered(token string, i int) string {
+	if strings.HasPrefix(token[i:], "a") {
+		return token[:i] + "b" + token[i+1:]
+	}
+	return token[:i] + "a" + token[i+1:]
+}
