@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"slices"
@@ -9,13 +10,16 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"relayd/internal/admin"
+	"relayd/internal/api"
 	"relayd/internal/check"
 	"relayd/internal/node"
 )
 
 const checkHelp = `Checks the configuration and the files and secrets that it names; the keys, the
 replay policy, MX, SPF, DMARC and reverse DNS against live DNS; the certificate;
-the clock; and whether the resolver validates DNSSEC. Each finding is:
+the clock; whether the resolver validates DNSSEC; and what was last seen of the
+tenants' records. Each finding is:
 
   ok
   warning   mail flows, but less safely than it could; or DNS did not answer
@@ -34,7 +38,10 @@ func (a *app) checkCommand() *cobra.Command {
 		Long:  checkHelp,
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			findings := check.Run(cmd.Context(), a.configPath(), check.Options{Keys: node.Keys, Now: time.Now()})
+			findings := check.Run(cmd.Context(), a.configPath(), check.Options{
+				Keys: node.Keys, Now: time.Now(),
+				TenantDomains: func(context.Context) ([]admin.Domain, error) { return a.tenantDomains(cmd) },
+			})
 			err := cmd.Context().Err()
 			if err == nil && asJSON {
 				err = printJSON(cmd.OutOrStdout(), findings)
@@ -49,6 +56,19 @@ func (a *app) checkCommand() *cobra.Command {
 	}
 	jsonFlag(cmd, &asJSON)
 	return cmd
+}
+
+func (a *app) tenantDomains(cmd *cobra.Command) (domains []admin.Domain, err error) {
+	err = a.withAPI(cmd, func(client api.Client) error {
+		for domain, err := range api.All(cmd.Context(), client, admin.ListDomains{}) {
+			if err != nil {
+				return err
+			}
+			domains = append(domains, domain)
+		}
+		return nil
+	})
+	return domains, err
 }
 
 func printFindings(out io.Writer, findings []check.Finding) error {

@@ -1,6 +1,6 @@
 // Package check holds an instance's configuration against its files, its clock
-// and live DNS, and says how to mend each fault. It changes nothing, opens no
-// store, and talks to the configured DNS servers alone.
+// and live DNS, and says how to mend each fault. It talks to the configured DNS
+// servers alone.
 package check
 
 import (
@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"relayd/dnspolicy"
+	"relayd/internal/admin"
 	"relayd/internal/config"
 	"relayd/internal/keyring"
 	"relayd/internal/records"
@@ -59,7 +60,9 @@ func (f Finding) untold(cause any) Finding { return f.is(Warning, "could not tel
 type Options struct {
 	// Keys reads the instance's keys.
 	Keys func(context.Context, *config.Config) (keyring.Keys, error)
-	Now  time.Time
+	// TenantDomains lists the domains of all tenants.
+	TenantDomains func(context.Context) ([]admin.Domain, error)
+	Now           time.Time
 }
 
 type checker struct {
@@ -83,7 +86,7 @@ func Run(ctx context.Context, path string, options Options) []Finding {
 	if c.resolver, err = dnspolicy.New(dnspolicy.Options{Servers: cfg.DNS.Servers, Trusted: cfg.DNS.Trusted}); err != nil {
 		return []Finding{file.is(Fault, "%v", err)}
 	}
-	return slices.Concat([]Finding{file.is(OK, "every setting is known and well-formed")}, c.files(), together(ctx, c.checks(path)))
+	return slices.Concat([]Finding{file.is(OK, "every setting is known and well-formed")}, c.files(), together(ctx, c.checks(path)), c.tenants(ctx))
 }
 
 type check func(context.Context) []Finding

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"relayd/internal/admin"
 	"relayd/internal/check"
 	"relayd/internal/config"
 	"relayd/internal/datadir"
@@ -19,6 +20,7 @@ import (
 	"relayd/internal/fastrsa"
 	"relayd/internal/keyring"
 	"relayd/internal/records"
+	"relayd/internal/tenant"
 )
 
 func must[T any](value T, err error) T {
@@ -34,6 +36,7 @@ type instance struct {
 	*dnsserver.Server
 	keys      keyring.Keys
 	dir, data string
+	tenants   []admin.Domain
 	settings  string
 	resolver  string
 	now       time.Time
@@ -72,7 +75,8 @@ func (i *instance) configure() string {
 // problems leaves out what this machine decides, and the self-signed certificate.
 func (i *instance) problems() []check.Finding {
 	keys := func(context.Context, *config.Config) (keyring.Keys, error) { return i.keys, nil }
-	return slices.DeleteFunc(check.Run(i.Context(), i.configure(), check.Options{Keys: keys, Now: i.now}), func(f check.Finding) bool {
+	tenants := func(context.Context) ([]admin.Domain, error) { return i.tenants, nil }
+	return slices.DeleteFunc(check.Run(i.Context(), i.configure(), check.Options{Keys: keys, TenantDomains: tenants, Now: i.now}), func(f check.Finding) bool {
 		return f.Level == check.OK || f.Subject == "kernel" || f.Level == check.Warning && strings.Contains(f.Detail, "self-signed")
 	})
 }
@@ -103,6 +107,18 @@ func TestCheck(t *testing.T) {
 	newInstance := instances(t)
 	t.Run("records", func(t *testing.T) { testRecords(t, newInstance) })
 	t.Run("instance", func(t *testing.T) { testInstance(t, newInstance) })
+	t.Run("tenants", func(t *testing.T) {
+		i := newInstance(t)
+		published, missing := tenant.Record{State: "published"}, tenant.Record{State: "missing", Name: "t.example", TTL: 60, Text: "x"}
+		i.tenants = []admin.Domain{
+			{Name: "whole.example", State: tenant.Verified, Records: []tenant.Record{published, {State: "missing", Obsolete: true}}},
+			{Name: "t.example", State: tenant.Verified, Records: []tenant.Record{published, missing}},
+			{Name: "old.example", State: tenant.Lapsed},
+		}
+		if got := i.problems(); summary(got) != "warning tenant, warning tenant" || !slices.Equal(got[0].Lines, []string{`t.example. 60 IN TXT "x"`}) {
+			t.Errorf("got %+v", got)
+		}
+	})
 	t.Run("DNS down", func(t *testing.T) {
 		i := newInstance(t)
 		i.SetFault("*", "", dnsserver.ServerFailure)

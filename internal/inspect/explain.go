@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -16,6 +17,12 @@ func (r *Report) explain(at time.Time) {
 	if r.Stripped {
 		r.Notes = append(r.Notes, "ARC counts results without seals as a fail. For a mailbox copy that is normal, and no sign of forgery. "+
 			"A route with keep_seals = true stores copies that can be verified.")
+	}
+	if hops := r.Chain.Hops; len(hops) > 0 {
+		last := hops[len(hops)-1]
+		if next := cmp.Or(last.Receiver, last.NaiveReceiver); next != "" {
+			r.Notes = append(r.Notes, fmt.Sprintf("The last seal is for %s, which has added none. Nothing shows where this copy went after %s.", next, last.Domain))
+		}
 	}
 	if slices.ContainsFunc(r.DKIM, func(s Signature) bool { return !s.Expires.IsZero() && s.Expires.Before(at) }) {
 		r.Notes = append(r.Notes, "A DKIM signature has expired. It may have been valid when the message arrived.")
@@ -37,8 +44,8 @@ func (r *Report) summary() string {
 		return "This is a mailbox copy: its seals were removed on delivery, so that it cannot be replayed. " +
 			"The way it took can no longer be verified, and what its hops recorded is only a claim."
 	case c.Result == chain.Pass:
-		return "This copy was not replayed: every hop from the author on went where its sender meant it to. " +
-			"That does not say that the mail is wanted."
+		return fmt.Sprintf("This copy was not replayed on its way to %s: every hop from the author on went where its sender meant it to. "+
+			"That does not say that the mail is wanted.", r.lastSealer())
 	case c.Result == chain.Fail && c.Cause == chain.ARCFail:
 		return fmt.Sprintf("The chain of seals is broken, so the message was changed or its seals are not its own: %s.", c.Reason)
 	case c.Result == chain.Fail:
@@ -49,6 +56,13 @@ func (r *Report) summary() string {
 		return "Could not tell, because DNS failed. That says nothing against the message; try again later."
 	}
 	return r.unsealedSummary()
+}
+
+func (r *Report) lastSealer() string {
+	if hops := r.Chain.Hops; len(hops) > 0 {
+		return hops[len(hops)-1].Domain
+	}
+	return "its last sealer"
 }
 
 // unsealedSummary is for a message in which no seal names a receiver.
@@ -65,9 +79,9 @@ func (r *Report) unsealedSummary() string {
 func intent(hop chain.Hop) string {
 	switch {
 	case hop.Receiver != "":
-		return "for " + hop.Receiver + ", which takes co-signatures"
+		return "for " + hop.Receiver + ", to be co-signed"
 	case hop.NaiveReceiver != "":
-		return "for " + hop.NaiveReceiver + ", which takes no co-signatures"
+		return "for " + hop.NaiveReceiver + ", without a co-signature"
 	}
 	return "for no further hop: for a mailbox, or as plain ARC"
 }

@@ -1,7 +1,6 @@
 package probe_test
 
 import (
-	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
 	"crypto/tls"
@@ -16,6 +15,7 @@ import (
 	"relayd/internal/certificate"
 	"relayd/internal/dnsserver"
 	"relayd/internal/dnstext"
+	"relayd/internal/fastrsa"
 	"relayd/internal/keyring"
 	"relayd/internal/probe"
 )
@@ -27,22 +27,26 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-var operator = sync.OnceValue(func() probe.Sender {
+var rsaKey = sync.OnceValue(func() []byte {
 	small := x509.MarshalPKCS1PrivateKey(must(rsa.GenerateKey(rand.Reader, 1024)))
-	identity := keyring.Identity{
-		RSAKey:     pem.EncodeToMemory(&pem.Block{Type: "RSA PRIVATE KEY", Bytes: small}),
-		Ed25519Key: must(keyring.Generate(keyring.Ed25519)),
-	}
-	return probe.Sender{Domain: "a.example", Hostname: "mx.a.example", Keys: must(identity.Keys(func(key *rsa.PrivateKey) crypto.Signer { return key }))}
+	return pem.EncodeToMemory(&pem.Block{Type: "RSA PRIVATE KEY", Bytes: small})
 })
 
-// world is a DNS in which the operator's keys and b.example's policy stand.
-func world(t *testing.T) (*dnsserver.Server, probe.Options) {
-	zone := `b.example. TXT "serci_version=ver1.0; serci=b.example; dara_version=ver1.0"` + "\n"
+var operator = sync.OnceValue(func() probe.Sender {
+	identity := keyring.Identity{RSAKey: rsaKey(), Ed25519Key: must(keyring.Generate(keyring.Ed25519))}
+	return probe.Sender{Domain: "a.example", Hostname: "mx.a.example", Keys: must(identity.Keys(fastrsa.Load().Signer))}
+})
+
+func operatorZone() (zone string) {
 	for _, key := range []keyring.Key{operator().Keys.RSA, operator().Keys.Ed25519} {
 		zone += dnstext.TXTLine(key.Name("a.example"), 300, key.Record) + "\n"
 	}
-	dns := must(dnsserver.Start(zone))
+	return zone
+}
+
+// world is a DNS in which the operator's keys and b.example's policy stand.
+func world(t *testing.T) (*dnsserver.Server, probe.Options) {
+	dns := must(dnsserver.Start(operatorZone() + `b.example. TXT "serci_version=ver1.0; serci=b.example; dara_version=ver1.0"`))
 	t.Cleanup(func() { dns.Close() })
 	return dns, probe.Options{Sender: operator(), Resolver: must(dnspolicy.New(dnspolicy.Options{Servers: []string{dns.Addr()}}))}
 }
