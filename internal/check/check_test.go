@@ -111,7 +111,7 @@ func TestCheck(t *testing.T) {
 		i := newInstance(t)
 		published, missing := tenant.Record{State: "published"}, tenant.Record{State: "missing", Name: "t.example", TTL: 60, Text: "x"}
 		i.tenants = []admin.Domain{
-			{Name: "whole.example", State: tenant.Verified, Records: []tenant.Record{published, {State: "missing", Obsolete: true}}},
+			{Name: "whole.example", State: tenant.Verified, Records: []tenant.Record{published, {State: "missing", Withheld: true}}},
 			{Name: "t.example", State: tenant.Verified, Records: []tenant.Record{published, missing}},
 			{Name: "old.example", State: tenant.Lapsed},
 		}

@@ -42,7 +42,7 @@ func missingRecords(d admin.Domain) (f Finding, incomplete bool) {
 	}
 	var lines []string
 	for _, record := range d.Records {
-		if record.State != "published" && !record.Obsolete {
+		if record.State != "published" && !record.Withheld {
 			lines = append(lines, dnstext.TXTLine(record.Name, record.TTL, record.Text))
 		}
 	}

@@ -109,10 +109,14 @@ func (t *trial) refusesWithoutTLS() outcome {
 	if !isDigits(timestamp) {
 		timestamp = strconv.FormatInt(time.Now().Unix(), 10)
 	}
-	reply := s.sendLate(m, t.cosign(m, timestamp, *t.accepted))
-	if t.refusal.Code == 530 {
+	command := t.cosign(m, timestamp, *t.accepted)
+	s.envelope()
+	if s.data(m); t.refusal.Code == 530 {
 		return passed("it takes no mail without TLS: %s", quote(t.refusal))
+	} else if t.refusal.Code/100 == 5 {
+		t.obstacle = nil // a message that cannot be co-signed may be refused, and the command must be too
 	}
+	reply := s.ask(command)
 	if o := t.wantRefused(reply, 530); o.status == Fail || o.status == Skipped {
 		return o
 	}
