@@ -65,7 +65,7 @@ func (a *app) withAPI(cmd *cobra.Command, use func(api.Client) error) error {
 }
 
 func useOver(dial api.Dial, use func(api.Client) error) error {
-	transport := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) { return dial(ctx) }}
+	transport := &http.Transport{DialContext: dial.DialContext}
 	defer transport.CloseIdleConnections()
 	return use(api.NewClient("http://relayd", transport))
 }

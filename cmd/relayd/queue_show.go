@@ -5,6 +5,7 @@ import (
 	"io"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -99,8 +100,8 @@ func expiry(m admin.QueuedMessage) string {
 func nextAttempt(m admin.QueuedMessage, r queue.Recipient) string {
 	if r.Done() || isHeld(m) && r.State == queue.RecipientPending {
 		return "-"
-	} else if due := formatFromNow(r.NextAttempt); strings.HasPrefix(due, "in ") {
-		return due
+	} else if r.NextAttempt.After(time.Now()) {
+		return formatFromNow(r.NextAttempt)
 	}
-	return "now"
+	return "due"
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -138,9 +139,14 @@ func whatNext(m admin.QueuedMessage) string {
 		return m.HoldReason + "; `relayd queue release " + m.ID + "` lets it go"
 	}
 	for _, recipient := range m.Recipients {
-		if !recipient.Done() {
-			return fmt.Sprintf("next try for %s %s; expires %s", recipient.Address, nextAttempt(m, recipient), formatFromNow(m.Expires))
+		if recipient.Done() {
+			continue
 		}
+		next := "next try " + formatFromNow(recipient.NextAttempt)
+		if !recipient.NextAttempt.After(time.Now()) {
+			next = "due, and waiting its turn at " + recipient.Destination + " (see `relayd queue summary`)"
+		}
+		return next + "; expires " + formatFromNow(m.Expires)
 	}
 	return ""
 }

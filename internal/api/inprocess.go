@@ -10,6 +10,9 @@ import (
 // Dial opens a connection to a server.
 type Dial func(ctx context.Context) (net.Conn, error)
 
+// DialContext has the shape that an http.Transport takes.
+func (d Dial) DialContext(ctx context.Context, _, _ string) (net.Conn, error) { return d(ctx) }
+
 // ServeInProcess serves a handler on no address. stop ends every connection, and
 // returns once no request is being answered.
 func ServeInProcess(handler http.Handler) (dial Dial, stop func()) {
