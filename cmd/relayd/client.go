@@ -75,11 +75,7 @@ func useOwnNode(cmd *cobra.Command, cfg *config.Config, use func(api.Client) err
 	if err != nil {
 		return err
 	}
-	served, ok := any(n).(interface{ AdminHandler() http.Handler })
-	if !ok {
-		return errors.Join(errors.New("this build's node serves no admin API"), n.Close())
-	}
-	dial, stop := api.ServeInProcess(served.AdminHandler())
+	dial, stop := api.ServeInProcess(n.AdminHandler())
 	err = useOver(dial, use)
 	stop()
 	return errors.Join(err, n.Close())

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"os/user"
 	"path/filepath"
+	"strconv"
 	"syscall"
 )
 
@@ -27,9 +29,29 @@ func asOwnerOf(dir string, work func() error) (err error) {
 		return work()
 	}
 	group := os.Getegid()
-	defer func() { err = errors.Join(err, syscall.Seteuid(0), syscall.Setegid(group)) }()
-	if err := errors.Join(syscall.Setegid(int(owner.Gid)), syscall.Seteuid(int(owner.Uid))); err != nil {
+	groups, err := os.Getgroups()
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, syscall.Seteuid(0), syscall.Setegid(group), syscall.Setgroups(groups)) }()
+	if err := errors.Join(syscall.Setgroups(groupsOf(owner.Uid)), syscall.Setegid(int(owner.Gid)), syscall.Seteuid(int(owner.Uid))); err != nil {
 		return fmt.Errorf("cannot act as user %d, who owns %s; run this as that user: %w", owner.Uid, dir, err)
 	}
 	return work()
+}
+
+// groupsOf returns the groups through which a user may read key files. A user
+// who is only a number, as in a container, has none.
+func groupsOf(uid uint32) (groups []int) {
+	account, err := user.LookupId(strconv.FormatUint(uint64(uid), 10))
+	if err != nil {
+		return nil
+	}
+	ids, _ := account.GroupIds()
+	for _, id := range ids {
+		if gid, err := strconv.Atoi(id); err == nil {
+			groups = append(groups, gid)
+		}
+	}
+	return groups
 }

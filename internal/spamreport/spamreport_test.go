@@ -29,7 +29,7 @@ func signed(t *testing.T, zone *signaturetest.Zone) string {
 func sealed(t *testing.T, zone *signaturetest.Zone, text string) string {
 	set, err := arc.Seal(signaturetest.Message(t, text), arc.Options{
 		Domain: "origin.example", Selector: "ed", Key: zone.Ed25519("origin.example"), Time: time.Now(), CV: arc.None,
-		Results: "mx.origin.example; relay=pass policy.id=abc",
+		Results: "mx.origin.example; relay=pass policy.id=abc", SealTags: map[string]string{"snr": "us.example"},
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -56,7 +56,7 @@ func TestExamine(t *testing.T) {
 			"path [f.g@origin.example relay.example modified-message-body list.example] by [origin.example list.example] signers [list.example] spf list.example replay false",
 		},
 		{"a counted replay", ours + "x-dkim-replay=fail; chain=none\r\n" + plain, "path [] by [] signers [] spf  replay true"},
-		{"seals alone", sealed(t, zone, withDKIM), "path [abc@origin.example] by [origin.example] signers [origin.example] spf  replay false"},
+		{"seals alone", sealed(t, zone, withDKIM), "path [abc@origin.example us.example] by [origin.example] signers [origin.example] spf  replay false"},
 		{
 			"replayed seals", ours + "chain=fail policy.path=serci-fail\r\n" + sealed(t, zone, withDKIM),
 			"path [serci-fail] by [] signers [origin.example] spf  replay false",
