@@ -51,9 +51,11 @@ type Rate time.Duration
 func (r *Rate) UnmarshalText(text []byte) error {
 	number, unit, _ := strings.Cut(strings.ReplaceAll(string(text), " ", ""), "/")
 	count, err := strconv.ParseUint(number, 10, 31)
+	if strings.IndexAny(unit, "0123456789") != 0 {
+		unit = "1" + unit
+	}
 	var period Duration
-	if err != nil || count == 0 || len(unit) == 0 ||
-		period.UnmarshalText([]byte(unit)) != nil && period.UnmarshalText([]byte("1"+unit)) != nil || period == 0 {
+	if err != nil || count == 0 || period.UnmarshalText([]byte(unit)) != nil || uint64(period) < count {
 		return fmt.Errorf(`%q is not a rate; write it as "10/s", "600/h" or "30/5m"`, text)
 	}
 	*r = Rate(time.Duration(period) / time.Duration(count))

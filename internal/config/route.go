@@ -125,11 +125,7 @@ func (r *Route) LMTPSocket() string {
 func (r *Route) check(at place) {
 	at.key("domains").domainPatterns(r.Domains)
 	at.key("sender_domains").domainPatterns(r.SenderDomains)
-	for key, list := range map[string][]string{"domains": r.Domains, "sender_domains": r.SenderDomains, "tenants": r.Tenants, "hosts": r.Hosts} {
-		if list != nil && len(list) == 0 {
-			at.key(key).fail("the list is empty; fill it, or remove the line")
-		}
-	}
+	at.key("tenants").notEmpty(r.Tenants)
 	r.checkNextHop(at)
 	r.checkTLS(at)
 	r.checkLogin(at)
@@ -141,6 +137,7 @@ func (r *Route) checkNextHop(at place) {
 	if len(r.Hosts) > 0 && r.ToMailbox() || r.LMTP != "" && r.Maildir != "" {
 		at.fail("give only one of hosts, lmtp and maildir")
 	}
+	at.key("hosts").notEmpty(r.Hosts)
 	for i := range r.Hosts {
 		at.key("hosts").hostPort(&r.Hosts[i], "25")
 	}
@@ -246,8 +243,16 @@ func (r *Route) checkSigning(at place) {
 	}
 }
 
+// notEmpty refuses [], which would read as if the key were not there.
+func (p place) notEmpty(list []string) {
+	if list != nil && len(list) == 0 {
+		p.fail("the list is empty; fill it, or remove the line")
+	}
+}
+
 // domainPatterns is domains, with "*" and "*.example.com" allowed.
 func (p place) domainPatterns(patterns []string) {
+	p.notEmpty(patterns)
 	for i, pattern := range patterns {
 		if parent, wild := strings.CutPrefix(pattern, "*."); wild {
 			patterns[i] = parent

@@ -77,7 +77,6 @@ func quit(client *smtpclient.Client) {
 
 // pool holds the idle connections.
 type pool struct {
-	idleTime time.Duration
 	quitting sync.WaitGroup
 
 	mu     sync.Mutex
@@ -86,7 +85,7 @@ type pool struct {
 	closed bool
 }
 
-func newPool() *pool { return &pool{idleTime: idleTime, idle: map[poolKey][]*Conn{}} }
+func newPool() *pool { return &pool{idle: map[poolKey][]*Conn{}} }
 
 // take returns the connection that was used last, so that spare ones time out.
 func (p *pool) take(key poolKey) *Conn {
@@ -111,10 +110,10 @@ func (p *pool) put(c *Conn) bool {
 	p.idle[c.key] = append(p.idle[c.key], c)
 	p.count++
 	if c.idle != nil {
-		c.idle.Reset(p.idleTime)
+		c.idle.Reset(idleTime)
 		return true
 	}
-	c.idle = time.AfterFunc(p.idleTime, func() {
+	c.idle = time.AfterFunc(idleTime, func() {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		p.retire(c)

@@ -3,6 +3,7 @@ package outbound
 import (
 	"context"
 	"slices"
+	"strings"
 
 	"relayd/internal/bounce"
 	"relayd/internal/nexthop"
@@ -166,10 +167,17 @@ func (s *session) refused(err *smtpclient.Error) outcome {
 	switch {
 	case err.Reply.Code == closing || err.Kind == smtpclient.Dropped && err.Stage == smtpclient.StageMail:
 		s.report.Health, s.report.Error = shaping.Throttled, o.summary()
+	case err.Reply.Code/100 == 4 && !aboutAnAddress(err):
+		s.report.Health = shaping.Busy
 	default:
 		s.report.Health = shaping.Answered
 	}
 	return o
+}
+
+// aboutAnAddress goes by the stage, and by the subjects of RFC 3463 section 2.
+func aboutAnAddress(err *smtpclient.Error) bool {
+	return err.Stage == smtpclient.StageRcpt || strings.HasPrefix(err.Status, "4.1.") || strings.HasPrefix(err.Status, "4.2.")
 }
 
 func (s *session) accepted(reply smtpclient.Reply) outcome {

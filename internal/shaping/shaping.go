@@ -28,8 +28,11 @@ type Health int
 const (
 	// Unknown is for a delivery that ended before it could tell.
 	Unknown Health = iota
-	// Answered is any verdict on the message or a recipient, a 4xx too.
+	// Answered is a verdict on the message or a recipient, a recipient's 4xx too.
 	Answered
+	// Busy is a 4xx to a whole transaction. It may be about that message alone,
+	// so it lessens what the destination is sent and never pauses it.
+	Busy
 	// Throttled is a 421 during a transaction.
 	Throttled
 	// Unreachable means that no connection got as far as a transaction.
@@ -117,6 +120,9 @@ func (t *Turn) End(report Report) (surplus bool) {
 	switch report.Health {
 	case Answered:
 		revived = d.succeed(t.limits, now)
+	case Busy:
+		revived = d.succeed(t.limits, now)
+		d.backOff(now)
 	case Throttled, Unreachable:
 		surplus = d.fail(report, t.limits, now)
 	}

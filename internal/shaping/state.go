@@ -83,7 +83,7 @@ func (d *state) succeed(limits Limits, now time.Time) (revived bool) {
 // sent. Only when a delivery fails that had it to itself is it paused.
 func (d *state) fail(report Report, limits Limits, now time.Time) (surplus bool) {
 	crowded := d.inFlight > 0
-	d.window, d.growAt = max(1, min(d.window, d.inFlight+1)/2), now.Add(growthPause)
+	d.backOff(now)
 	if crowded && d.working {
 		return true
 	}
@@ -93,6 +93,11 @@ func (d *state) fail(report Report, limits Limits, now time.Time) (surplus bool)
 		d.working, d.pauses, d.lastError = false, d.pauses+1, report.Error
 	}
 	return false
+}
+
+// backOff halves the deliveries that were under way, the one that just ended included.
+func (d *state) backOff(now time.Time) {
+	d.window, d.growAt = max(1, min(d.window, d.inFlight+1)/2), now.Add(growthPause)
 }
 
 // pause doubles with each earlier one.

@@ -1,0 +1,99 @@
+package outbound_test
+
+import (
+	"errors"
+	"strings"
+	"testing"
+
+	"relayd/internal/envelope"
+	"relayd/queue"
+)
+
+func notify(values ...string) envelope.Envelope {
+	return envelope.Envelope{Recipients: map[string]envelope.Recipient{"bob@b.example": {Notify: values, Original: "rfc822;Robert@b.example"}}}
+}
+
+func TestWhoIsToldWhat(t *testing.T) {
+	refuses := func() *server { return &server{script: answers("RCPT", "550 5.1.1 No such user")} }
+	full, strict, alias := notify(), requireTLS, envelope.Envelope{Alias: address("team@a.example")}
+	full.Return, full.EnvelopeID, strict.Return = "FULL", "order 7", "FULL"
+
+	for name, c := range map[string]struct {
+		server *server
+		mail   mail
+		want   string
+		report []string // nil for none
+	}{
+		"a failure": {refuses(), mail{tenant: "acme"}, "failed", []string{
+			"to ann@a.example for acme", "Action: failed", "Status: 5.1.1", "Remote-MTA: dns; mx1.b.example",
+			"smtp; 550 5.1.1 No such user", "Subject: Hello", "!The body"}},
+		"RET=FULL":          {refuses(), mail{Envelope: full}, "failed", []string{body, "order 7", "Robert@b.example"}},
+		"under REQUIRETLS":  {nil, mail{Envelope: strict, purpose: queue.PurposeExpire}, "failed", []string{"!The body"}},
+		"an alias's member": {refuses(), mail{Envelope: alias, to: "secret@b.example"}, "failed", []string{"team@a.example", "!secret"}},
+		"NEVER":             {refuses(), mail{Envelope: notify("NEVER")}, "failed", nil},
+		"SUCCESS alone":     {refuses(), mail{Envelope: notify("SUCCESS")}, "failed", nil},
+		"relayed":           {&server{}, mail{Envelope: notify("SUCCESS")}, "delivered", []string{"Action: relayed"}},
+		"passed on":         {&server{offers: []string{"DSN"}}, mail{Envelope: notify("SUCCESS")}, "delivered", nil},
+		"not asked for":     {&server{}, mail{}, "delivered", nil},
+		"expiry": {nil, mail{purpose: queue.PurposeExpire, lastReply: "452 Mailbox full"}, "failed: 4.4.7",
+			[]string{"Action: failed", "Status: 4.4.7", "Mailbox full"}},
+		"an operator's order": {nil, mail{purpose: queue.PurposeBounce, lastReply: "Sent in error"}, "failed", []string{"Sent in error"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, oneMX)
+			if c.server != nil {
+				w.start(2, c.server)
+			}
+			w.send(c.mail, c.want)
+			equal(t, "notifications", len(w.bounces), min(len(c.report), 1))
+			holds(t, strings.Join(w.bounces, ""), c.report...)
+		})
+	}
+}
+
+func TestDSNParametersArePassedOn(t *testing.T) {
+	w := newWorld(t, oneMX)
+	s := w.start(2, &server{offers: []string{"DSN"}})
+	asked := notify("SUCCESS", "DELAY")
+	asked.Return, asked.EnvelopeID = "HDRS", "a=b"
+	w.send(mail{Envelope: asked, to: "Bob@b.example"}, "delivered")
+	equal(t, "MAIL", s.heard("MAIL")[0], "MAIL FROM:<ann@a.example> RET=HDRS ENVID=a+3Db")
+	equal(t, "RCPT", s.heard("RCPT")[0], "RCPT TO:<Bob@b.example> NOTIFY=SUCCESS,DELAY ORCPT=rfc822;Robert@b.example")
+}
+
+func TestOneBounceNamesAllWhoFailedAndNobodyElse(t *testing.T) {
+	w := newWorld(t, oneMX)
+	w.start(2, &server{script: answers("RCPT TO:<gone", "550 5.1.1 Unlike hidden@b.example, unknown")})
+	w.send(mail{to: "gone1@b.example hidden@b.example gone2@b.example"}, "failed", "delivered", "failed")
+	equal(t, "notifications", len(w.bounces), 1)
+	holds(t, w.bounces[0], "gone1@b.example", "gone2@b.example", "!hidden@")
+}
+
+func TestARefusedBounceIsLogged(t *testing.T) {
+	w := newWorld(t, oneMX)
+	w.start(2, &server{script: answers("RCPT", "550 5.1.1 No such user")})
+	w.send(mail{from: "<>"}, "failed")
+	equal(t, "notifications", len(w.bounces), 0)
+	holds(t, w.log.String(), `nobody can be told" queue_id=Q1`)
+}
+
+func TestDelayWarnings(t *testing.T) {
+	w := newWorld(t, "")
+	for _, m := range []mail{{lastReply: "450 Greylisted"}, {Envelope: notify("FAILURE")}, {from: "<>"}} {
+		m.purpose = queue.PurposeWarn
+		equal(t, "outcome", w.send(m, "deferred").Outcomes[0], queue.Outcome{Warned: true})
+	}
+	equal(t, "notifications", len(w.bounces), 1)
+	holds(t, w.bounces[0], "Action: delayed", "Greylisted", "Will-Retry-Until")
+}
+
+func TestANotificationThatCannotBeQueued(t *testing.T) {
+	w := newWorld(t, oneMX)
+	w.start(2, &server{script: answers("RCPT TO:<gone", "550 5.1.1 No such user")})
+	w.bounceError = errors.New("the disk is full")
+	w.send(mail{Envelope: notify("SUCCESS"), to: "bob@b.example gone@b.example"}, "delivered", "deferred: No such user")
+	for _, purpose := range []queue.Purpose{queue.PurposeWarn, queue.PurposeExpire, queue.PurposeBounce} {
+		equal(t, "outcome", w.send(mail{purpose: purpose, lastReply: "kept"}, "deferred").Outcomes[0], queue.Outcome{})
+	}
+	equal(t, "counted as bounced", w.counted("relayd_deliveries_total", "bounced"), 0)
+}

@@ -1,0 +1,162 @@
+package shaping
+
+import (
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+)
+
+type fixture struct {
+	*testing.T
+	*Shaper
+	limits           Limits
+	clock            time.Time
+	woken, rechecked []string
+}
+
+func newFixture(t *testing.T) *fixture {
+	f := &fixture{T: t, clock: time.Unix(1e9, 0), limits: Limits{Connections: 20, Retry: []time.Duration{time.Hour}}}
+	f.Shaper = New(f, func() time.Time { return f.clock })
+	return f
+}
+
+func (f *fixture) Wake(destination string)    { f.woken = append(f.woken, destination) }
+func (f *fixture) Recheck(destination string) { f.rechecked = append(f.rechecked, destination) }
+
+// fill begins as many deliveries as it may.
+func (f *fixture) fill() (turns []*Turn) {
+	for turn := f.Begin("d", f.limits); turn != nil; turn = f.Begin("d", f.limits) {
+		turns = append(turns, turn)
+	}
+	return turns
+}
+
+// round wants room for exactly this many deliveries, and ends them all.
+func (f *fixture) round(want int, health Health) {
+	f.Helper()
+	turns := f.fill()
+	if len(turns) != want {
+		f.Fatalf("%d deliveries began, want %d", len(turns), want)
+	}
+	for _, turn := range turns {
+		turn.End(Report{Health: health, Error: "why", Messages: 1})
+	}
+}
+
+// sitOut wants a pause of this length.
+func (f *fixture) sitOut(want time.Duration) {
+	f.Helper()
+	limit, until := f.Capacity("d", f.limits)
+	if limit != 0 || until.Sub(f.clock) != want || len(f.fill()) != 0 {
+		f.Fatalf("limit %d for %v, want a pause of %v", limit, until.Sub(f.clock), want)
+	}
+	f.clock = until
+}
+
+func TestADestinationEarnsItsConnections(t *testing.T) {
+	f := newFixture(t)
+	f.round(5, Unknown)
+	for _, want := range []int{5, 10, 20, 20} {
+		f.round(want, Answered)
+	}
+	f.limits.Connections = 2
+	f.round(2, Answered)
+}
+
+func TestPushingBackHalvesAndRecoveryIsSlow(t *testing.T) {
+	f := newFixture(t)
+	f.round(5, Answered)
+	turns := f.fill()
+	for _, turn := range turns[:2] {
+		turn.End(Report{Health: Answered})
+	}
+	if !turns[2].End(Report{Health: Throttled}) {
+		t.Error("one too many at a working destination has to wait for a retry")
+	}
+	for _, turn := range turns[3:] {
+		turn.End(Report{Health: Answered})
+	}
+	for want := 4; want < 8; want++ {
+		f.round(want, Answered)
+		f.clock = f.clock.Add(growthPause)
+		f.Begin("d", f.limits).End(Report{Health: Answered})
+	}
+	if len(f.woken) > 0 {
+		t.Error("greylisted mail was woken, though the destination was never dead")
+	}
+}
+
+func TestADeadDestinationIsProbedByOneDelivery(t *testing.T) {
+	f := newFixture(t)
+	f.round(5, Unreachable)
+	for _, seconds := range []time.Duration{2, 4, 8, 16, 32, 64, 128, 256, 512, 600} {
+		f.sitOut(seconds * time.Second)
+		f.round(1, Unreachable)
+	}
+	for range 100 {
+		f.sitOut(maxPause)
+		f.round(1, Unreachable)
+	}
+	if limit, _ := f.Capacity("other", f.limits); limit == 0 || f.LastError("d") != "why" || len(f.woken) > 0 {
+		t.Fatalf("another's limit %d, last error %q, woken %q", limit, f.LastError("d"), f.woken)
+	}
+	f.sitOut(maxPause)
+	f.round(1, Answered)
+	f.round(5, Answered)
+	if !slices.Equal(f.woken, []string{"d"}) || f.LastError("d") != "" {
+		t.Errorf("woken %q, last error %q", f.woken, f.LastError("d"))
+	}
+	f.round(10, Unreachable)
+	f.sitOut(firstPause)
+}
+
+func TestPausesKeepWithinTheRetrySchedule(t *testing.T) {
+	f := newFixture(t)
+	f.limits.Connections, f.limits.Retry = 1, []time.Duration{time.Second, 5 * time.Second}
+	for _, seconds := range []time.Duration{1, 4, 5, 5} {
+		f.round(1, Unreachable)
+		f.sitOut(seconds * time.Second)
+	}
+}
+
+func TestResume(t *testing.T) {
+	f := newFixture(t)
+	f.round(5, Unreachable)
+	f.Resume("other")
+	f.round(0, Unknown)
+	for _, name := range []string{"d", ""} {
+		f.Resume(name)
+		f.round(1, Unreachable)
+	}
+	if !slices.Equal(f.rechecked, []string{"d", "d"}) {
+		t.Errorf("rechecked %q", f.rechecked)
+	}
+}
+
+func TestTheRateSpacesMessagesAndCountsEachCopy(t *testing.T) {
+	f := newFixture(t)
+	f.limits.Interval = time.Minute
+	slow := f.fill()[0]
+	f.sitOut(time.Minute)
+	f.round(1, Answered)
+	slow.End(Report{Health: Answered, Messages: 3})
+	f.sitOut(3 * time.Minute)
+
+	f.clock = f.clock.Add(time.Millisecond)
+	f.round(1, Answered)
+	f.sitOut(time.Minute - time.Millisecond)
+
+	f.clock = f.clock.Add(time.Hour) // which earns no burst
+	f.round(1, Answered)
+}
+
+func TestMemoryIsBounded(t *testing.T) {
+	f := newFixture(t)
+	for i := range maxDestinations + 10 {
+		f.Begin(strconv.Itoa(i), f.limits).End(Report{Health: Unreachable})
+	}
+	if f.destinations.Len() != maxDestinations {
+		t.Errorf("%d destinations are remembered", f.destinations.Len())
+	}
+}
