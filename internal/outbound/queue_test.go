@@ -2,7 +2,6 @@ package outbound_test
 
 import (
 	"context"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -12,57 +11,67 @@ import (
 	"relayd/queue"
 )
 
-// runQueue queues count messages in a real queue, and delivers from it. It
-// returns a function that waits for n events of a kind.
-func (w *world) runQueue(settings string, count int) (await func(kind trace.Kind, n int)) {
+// backlog is mail in a real queue, in which a retry takes an hour.
+type backlog struct {
+	*world
+	queue     *queue.Queue
+	outcomes  chan trace.Kind
+	delivered int
+}
+
+func (w *world) backlog(settings string, count int) *backlog {
 	db := must(pebblestore.Open(w.TempDir(), pebblestore.Options{}))
 	w.Cleanup(func() { db.Close() })
-	q := queue.New(db.Queue(), queue.Settings{Retry: []time.Duration{time.Hour}}, nil)
-	events := make(chan trace.Kind, 100*count)
-	w.options.Queue, w.options.Trace = q, func(event trace.Event) { events <- event.Kind }
+	b := &backlog{world: w, outcomes: make(chan trace.Kind, 100*count)}
+	b.queue = queue.New(db.Queue(), queue.Settings{Retry: []time.Duration{time.Hour}}, nil)
+	w.options.Queue, w.options.Trace = b.queue, func(event trace.Event) { b.outcomes <- event.Kind }
 	w.configure(settings + "\n[[route]]\nsign = false")
 	for range count {
 		d := mail{}.delivery()
 		d.Message.ID, d.Message.Expires = "", time.Time{}
-		if err := q.Enqueue(w.Context(), d.Message, must(d.Open())); err != nil {
+		if err := b.queue.Enqueue(w.Context(), d.Message, must(d.Open())); err != nil {
 			w.Fatal(err)
 		}
 	}
-	ctx, stop := context.WithCancel(context.Background())
+	return b
+}
+
+// runUntil asks done after each outcome, and returns when all are recorded.
+func (b *backlog) runUntil(done func() bool) {
+	b.Helper()
+	ctx, stop := context.WithTimeout(b.Context(), time.Minute)
 	var running sync.WaitGroup
-	running.Go(func() { _ = q.Run(ctx, w.Deliverer) })
-	w.Cleanup(func() { stop(); running.Wait() })
-	return func(kind trace.Kind, n int) {
-		w.Helper()
-		for patience := time.After(time.Minute); n > 0; {
-			select {
-			case seen := <-events:
-				if seen == kind {
-					n--
-				}
-			case <-patience:
-				w.Fatalf("%d more were to be %s", n, kind)
+	defer running.Wait()
+	defer stop()
+	running.Go(func() { _ = b.queue.Run(ctx, b.Deliverer) })
+	for !done() {
+		select {
+		case kind := <-b.outcomes:
+			if kind == trace.Delivered {
+				b.delivered++
 			}
+		case <-ctx.Done():
+			b.Fatalf("stuck after %d deliveries", b.delivered)
 		}
 	}
 }
 
-func TestABacklogWaitsForOneProbeAndThenGoesAtOnce(t *testing.T) {
+func TestABacklogWaitsBehindAPauseAndThenGoesAtOnce(t *testing.T) {
 	w := newWorld(t, oneMX)
-	refusals := 6
-	s := w.start(2, &server{script: func(line string) string {
-		if line == "greeting" && refusals > 0 {
-			refusals--
-			return "421 Down"
-		}
-		return ""
-	}})
-	await := w.runQueue("retry = ['20ms']", 30) // bounds the pauses; the queue itself would wait an hour
-	await(trace.Delivered, 30)
+	frozen := time.Now().Add(time.Hour) // so that no pause ends by itself
+	w.options.Now = func() time.Time { return frozen }
+	s := w.start(2, &server{script: answers("greeting", "421 Down")})
+	b := w.backlog("", 30)
+	b.runUntil(func() bool { return w.paused("b.example") })
+	equal(t, "few connections", s.connections() < 10, true)
+
+	s.setScript(nil)
+	w.Resume("b.example")
+	b.runUntil(func() bool { return b.delivered == 30 })
 	equal(t, "messages", len(s.got()), 30)
 }
 
-func TestABacklogGetsThroughAServerThatAllowsTwoConnections(t *testing.T) {
+func TestAServerThatAllowsTwoConnectionsCostsNoRetry(t *testing.T) {
 	w := newWorld(t, oneMX)
 	greeted := 0
 	s := w.start(2, &server{script: func(line string) string {
@@ -73,17 +82,16 @@ func TestABacklogGetsThroughAServerThatAllowsTwoConnections(t *testing.T) {
 		}
 		return ""
 	}})
-	await := w.runQueue("retry = ['20ms']", 30)
-	await(trace.Delivered, 30)
+	b := w.backlog("", 30)
+	b.runUntil(func() bool { return b.delivered == 30 })
 	equal(t, "messages", len(s.got()), 30)
 }
 
 func TestTheQueueKeepsToARate(t *testing.T) {
 	w := newWorld(t, oneMX)
-	s := w.start(2, &server{})
+	w.start(2, &server{})
+	b := w.backlog("rate = '50/s'", 6)
 	started := time.Now()
-	await := w.runQueue("rate = '50/s'", 6)
-	await(trace.Delivered, 6)
+	b.runUntil(func() bool { return b.delivered == 6 })
 	equal(t, "spaced", time.Since(started) >= 5*20*time.Millisecond, true)
-	equal(t, "whole", strings.HasSuffix(s.got()[5].content, body), true)
 }

@@ -10,7 +10,6 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"fmt"
-	"io"
 	"math/big"
 	"net"
 	"slices"
@@ -146,7 +145,7 @@ func (d *dialogue) reply(line, usual string) bool {
 	}
 	d.mu.Unlock()
 	if usual != hangUp {
-		io.WriteString(d.conn, usual+"\r\n")
+		fmt.Fprint(d.conn, usual+"\r\n")
 	}
 	if usual == hangUp || strings.HasPrefix(usual, "421") {
 		d.conn.Close()
@@ -166,7 +165,7 @@ func (d *dialogue) command(line string) {
 	case "AUTH":
 		if line == "AUTH LOGIN" {
 			for range 2 {
-				io.WriteString(d.conn, "334 Pw==\r\n")
+				fmt.Fprint(d.conn, "334 Pw==\r\n")
 				response, _ := d.in.ReadString('\n')
 				line += " " + strings.TrimSpace(response)
 			}

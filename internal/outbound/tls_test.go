@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -21,7 +20,7 @@ var requireTLS = envelope.Envelope{RequireTLS: true}
 
 func (w *world) publishSTS(mode, mx string) {
 	host := httptest.NewUnstartedServer(http.HandlerFunc(func(out http.ResponseWriter, _ *http.Request) {
-		io.WriteString(out, "version: STSv1\nmode: "+mode+"\nmx: "+mx+"\nmax_age: 86400\n")
+		fmt.Fprint(out, "version: STSv1\nmode: "+mode+"\nmx: "+mx+"\nmax_age: 86400\n")
 	}))
 	host.TLS = &tls.Config{Certificates: []tls.Certificate{*issue("mta-sts.b.example")}}
 	host.StartTLS()

@@ -87,6 +87,7 @@ type Turn struct {
 	destination string
 	state       *state
 	limits      Limits
+	answers     uint64 // the state's, when the turn began
 }
 
 // Begin returns a Turn, which must be ended, or nil if there is no room now.
@@ -97,7 +98,7 @@ func (s *Shaper) Begin(destination string, limits Limits) *Turn {
 		d = &state{window: firstWindow}
 		s.destinations.Add(destination, d)
 	}
-	admitted := d.begin(limits, s.now())
+	admitted, answers := d.begin(limits, s.now()), d.answers
 	s.mu.Unlock()
 	if !admitted {
 		return nil
@@ -105,12 +106,12 @@ func (s *Shaper) Begin(destination string, limits Limits) *Turn {
 	if limits.Interval > 0 {
 		s.queue.Recheck(destination) // so that it learns when the next turn is
 	}
-	return &Turn{s, destination, d, limits}
+	return &Turn{s, destination, d, limits, answers}
 }
 
-// End gives the place back. It reports whether the delivery failed only for
-// being one too many at a destination that works, and so should go again
-// without waiting for a retry.
+// End gives the place back. It reports whether the delivery failed beside
+// others. It may then have been just one too many, and should go again, with
+// less company, without waiting for a retry.
 func (t *Turn) End(report Report) (surplus bool) {
 	s, d := t.shaper, t.state
 	s.mu.Lock()
@@ -124,7 +125,10 @@ func (t *Turn) End(report Report) (surplus bool) {
 		revived = d.succeed(t.limits, now)
 		d.backOff(now)
 	case Throttled, Unreachable:
-		surplus = d.fail(report, t.limits, now)
+		d.backOff(now)
+		if surplus = d.inFlight > 0 || d.answers != t.answers; !surplus {
+			d.suspend(report, t.limits, now)
+		}
 	}
 	s.mu.Unlock()
 	if revived {

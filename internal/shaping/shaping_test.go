@@ -87,6 +87,16 @@ func TestPushingBackHalvesAndRecoveryIsSlow(t *testing.T) {
 	}
 }
 
+func TestADeliveryThatOthersOvertookPausesNothing(t *testing.T) {
+	f := newFixture(t)
+	refused := f.Begin("d", f.limits)
+	f.round(4, Answered)
+	if !refused.End(Report{Health: Unreachable}) {
+		t.Error("it has to wait for a retry")
+	}
+	f.round(1, Answered)
+}
+
 func TestADeadDestinationIsProbedByOneDelivery(t *testing.T) {
 	f := newFixture(t)
 	f.round(5, Unreachable)

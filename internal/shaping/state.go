@@ -21,7 +21,7 @@ type state struct {
 	inFlight int
 	window   int       // deliveries allowed at once, up to the configured limit
 	growAt   time.Time // when the window may next grow; zero if at every success
-	working  bool      // it has answered, and not been paused since
+	answers  uint64    // deliveries that it has answered
 	nextTurn time.Time // by the rate
 
 	pauses      int // in a row
@@ -75,24 +75,16 @@ func (d *state) succeed(limits Limits, now time.Time) (revived bool) {
 	case !now.Before(d.growAt):
 		d.window, d.growAt = d.window+1, now.Add(growthPause)
 	}
-	d.working, d.dead, d.pauses, d.pausedUntil, d.lastError = true, false, 0, time.Time{}, ""
+	d.answers++
+	d.dead, d.pauses, d.pausedUntil, d.lastError = false, 0, time.Time{}, ""
 	return revived
 }
 
-// fail first takes the destination to be overloaded, and halves what it is
-// sent. Only when a delivery fails that had it to itself is it paused.
-func (d *state) fail(report Report, limits Limits, now time.Time) (surplus bool) {
-	crowded := d.inFlight > 0
-	d.backOff(now)
-	if crowded && d.working {
-		return true
-	}
+// suspend is for a delivery that failed although it had the destination to itself.
+func (d *state) suspend(report Report, limits Limits, now time.Time) {
 	d.dead = d.dead || report.Health == Unreachable
-	if !crowded {
-		d.pausedUntil = now.Add(pause(d.pauses, limits.Retry))
-		d.working, d.pauses, d.lastError = false, d.pauses+1, report.Error
-	}
-	return false
+	d.pausedUntil = now.Add(pause(d.pauses, limits.Retry))
+	d.pauses, d.lastError = d.pauses+1, report.Error
 }
 
 // backOff halves the deliveries that were under way, the one that just ended included.
