@@ -8,6 +8,7 @@
 package pebblestore
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -103,8 +104,8 @@ func (db *DB) pebbleOptions() *pebble.Options {
 		// Named, so that a newer Pebble does not upgrade the files unasked.
 		FormatMajorVersion: pebble.FormatTableFormatV6,
 		// The memtables are counted against the cache.
-		CacheSize:                   64 << 20,
-		MemTableSize:                16 << 20,
+		CacheSize:                   40 << 20,
+		MemTableSize:                8 << 20,
 		MemTableStopWritesThreshold: 3,
 		L0StopWritesThreshold:       48,
 		EventListener: &pebble.EventListener{
@@ -117,7 +118,19 @@ func (db *DB) pebbleOptions() *pebble.Options {
 	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	options.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.SnappyCompression }
+	options.Experimental.SpanPolicyFunc = splitByKind
 	return options
+}
+
+// splitByKind ends a table where a kind of key ends. New keys mostly lie at the end of
+// their kind, so a flush then overlaps little. A table across all kinds would overlap
+// everything, and passing mail would have a backlog rewritten again and again.
+func splitByKind(first []byte) (policy pebble.SpanPolicy, end []byte, err error) {
+	length := 1
+	if bytes.HasPrefix(first, []byte(queuePrefix)) {
+		length = len(queueMessages)
+	}
+	return policy, prefixEnd(first[:min(length, len(first))]), nil
 }
 
 func (db *DB) checkFormat() error {

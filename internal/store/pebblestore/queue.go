@@ -38,6 +38,7 @@ type queueStore struct {
 	// there saves stepping over the tombstones of all that was delivered before.
 	floors *simplelru.LRU[queue.Lane, string]
 	oldest string // every message with a lower id is gone or held
+	newest string // no message has a higher id
 
 	total   queue.Counts
 	tenants map[string]queue.Usage
@@ -76,8 +77,10 @@ func openQueue(db *DB) (*queueStore, error) {
 func (s *queueStore) loadTotals() error {
 	var d digest
 	var unreadable []string
+	var newest []byte
 	err := errors.Join(
 		s.db.scan([]byte(queueDigests), func(key, value []byte) (bool, error) {
+			newest = append(newest[:0], key[len(queueDigests):]...)
 			if d.decode(value) == nil {
 				s.count(string(d.tenant), d.state, d.size, 1)
 			} else {
@@ -93,6 +96,7 @@ func (s *queueStore) loadTotals() error {
 			s.damaged++
 			return true, nil
 		}))
+	s.newest = string(newest)
 	for _, id := range unreadable {
 		err = errors.Join(err, s.rebuildDigest(id))
 	}

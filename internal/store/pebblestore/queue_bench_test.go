@@ -84,14 +84,19 @@ func inParallel(b *testing.B, goroutines, count int, do func(int) error) {
 
 // relay passes count messages through a running queue, and returns the time that
 // they took and the processor time of each.
-func relay(b *testing.B, db *DB, goroutines, count int, content []byte) (wall, cpu time.Duration) {
+func relay(b *testing.B, db *DB, goroutines, count, size int) (wall, cpu time.Duration) {
 	q, s := queue.New(db.Queue(), queue.Settings{}, nil), sink{make(chan struct{}, count)}
+	piece := noise(min(size, 1e6))
 	ctx, stop := context.WithCancel(b.Context())
 	var running sync.WaitGroup
 	running.Go(func() { _ = q.Run(ctx, s) })
 	started, cpuBefore := time.Now(), processTime(b)
 	inParallel(b, goroutines, count, func(int) error {
-		return q.Enqueue(ctx, typicalMessage("live.example"), bytes.NewReader(content))
+		pieces := make([]io.Reader, size/len(piece))
+		for i := range pieces {
+			pieces[i] = bytes.NewReader(piece)
+		}
+		return q.Enqueue(ctx, typicalMessage("live.example"), io.MultiReader(pieces...))
 	})
 	for i := 0; i < count && !b.Failed(); i++ {
 		<-s.done
@@ -119,19 +124,17 @@ func reportPeak(b *testing.B) {
 
 func BenchmarkQueueSteady(b *testing.B) {
 	b.ReportAllocs()
-	_, cpu := relay(b, openAt(b, b.TempDir(), Options{}), sessions, b.N, noise(10_000))
+	_, cpu := relay(b, openAt(b, b.TempDir(), Options{}), sessions, b.N, 10_000)
 	b.ReportMetric(float64(cpu.Microseconds()), "cpu-µs/op")
 }
 
-// BenchmarkQueueLarge passes twenty messages of 50 MB at once. The peak includes
-// the one copy of the content that the senders share.
+// BenchmarkQueueLarge passes twenty messages of 50 MB at once.
 func BenchmarkQueueLarge(b *testing.B) {
-	dir, content := b.TempDir(), noise(50_000_000)
+	dir := b.TempDir()
 	db := openAt(b, dir, Options{})
-	content = bytes.Clone(content)
 	resetPeak(b)
 	for b.Loop() {
-		relay(b, db, 20, 20, content)
+		relay(b, db, 20, 20, 50_000_000)
 	}
 	reportPeak(b)
 	if err := db.queue.reclaim(b.Context()); err != nil {
@@ -173,13 +176,13 @@ func BenchmarkQueueBacklog(b *testing.B) {
 
 	const passed = 50_000
 	empty := openAt(b, b.TempDir(), Options{})
-	emptyWall, emptyCPU := relay(b, empty, sessions, passed, noise(10_000))
+	emptyWall, emptyCPU := relay(b, empty, sessions, passed, 10_000)
 	empty.Close()
 
 	resetPeak(b)
 	var db *DB
 	timed("open-s", func() error { db = openAt(b, dir, Options{}); return nil })
-	wall, cpu := relay(b, db, sessions, passed, noise(10_000))
+	wall, cpu := relay(b, db, sessions, passed, 10_000)
 	b.ReportMetric(100*emptyWall.Seconds()/wall.Seconds(), "%-of-empty-rate")
 	b.ReportMetric(float64(emptyCPU.Microseconds()), "empty-cpu-µs")
 	b.ReportMetric(float64(cpu.Microseconds()), "backlog-cpu-µs")

@@ -39,16 +39,17 @@ func chunkLength(size int64, number int) int {
 }
 
 func (s *queueStore) Insert(ctx context.Context, m *queue.Message, content io.Reader) error {
-	if err := s.beginArrival(m.ID); err != nil {
+	newest, err := s.beginArrival(m.ID)
+	if err != nil {
 		return err
 	}
 	m.Size = 0
 	var filed *filing
 	defer func() { s.endArrival(m, filed) }()
-	if _, exists, err := s.db.get(idKey(queueMessages, m.ID)); err != nil {
-		return err
-	} else if exists {
-		return queue.ErrExists
+	if !newest {
+		if err := s.checkUnused(m.ID); err != nil {
+			return err
+		}
 	}
 
 	tx := &queueTx{batch: s.db.pebble.NewBatch()}
@@ -74,14 +75,24 @@ func (s *queueStore) Insert(ctx context.Context, m *queue.Message, content io.Re
 }
 
 // beginArrival hides the id until its sync is over; Pebble shows a write before that.
-func (s *queueStore) beginArrival(id string) error {
+// An id that is the newest yet needs no look-up, which would go through every level.
+func (s *queueStore) beginArrival(id string) (newest bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.arriving[id] {
-		return queue.ErrExists
+		return false, queue.ErrExists
 	}
 	s.arriving[id] = true
-	return nil
+	newest, s.newest = id > s.newest, max(s.newest, id)
+	return newest, nil
+}
+
+func (s *queueStore) checkUnused(id string) error {
+	_, exists, err := s.db.get(idKey(queueMessages, id))
+	if exists {
+		return queue.ErrExists
+	}
+	return err
 }
 
 // endArrival lets the message be seen, or notes the waste if it was not filed.
