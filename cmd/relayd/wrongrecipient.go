@@ -19,8 +19,7 @@ import (
 	"relayd/message"
 )
 
-// maxReportInput limits the files of --zone and --ca-file.
-const maxReportInput = 64 << 20
+const maxCAFile = 16 << 20
 
 type reportFlags struct {
 	zone, dns, caFile string
@@ -93,7 +92,7 @@ func (a *app) reportDNSServers(flags reportFlags) (servers []string, stop func()
 	case flags.dns != "":
 		return []string{flags.dns}, stop, nil
 	case flags.zone != "":
-		text, err := textfile.Read(flags.zone, maxReportInput)
+		text, err := textfile.Read(flags.zone, maxZoneFile)
 		if err != nil {
 			return nil, nil, fmt.Errorf("--zone: %w", err)
 		}
@@ -116,10 +115,7 @@ func (a *app) reportDNSServers(flags reportFlags) (servers []string, stop func()
 }
 
 func readStoredMessage(cmd *cobra.Command, path string) (message.Message, error) {
-	if path == "-" {
-		return message.Read(cmd.InOrStdin())
-	}
-	file, err := os.Open(path)
+	file, err := openInput(cmd, path)
 	if err != nil {
 		return message.Message{}, err
 	}
@@ -131,7 +127,7 @@ func readCAFile(path string) (*x509.CertPool, error) {
 	if path == "" {
 		return nil, nil
 	}
-	text, err := textfile.Read(path, maxReportInput)
+	text, err := textfile.Read(path, maxCAFile)
 	if err != nil {
 		return nil, fmt.Errorf("--ca-file: %w", err)
 	}

@@ -1,0 +1,13 @@
+package feedback_test
+
+import (
+	"strconv"
+	"testing"
+)
+
+func BenchmarkAddFields(b *testing.B) {
+	r := newRig(b)
+	for i := 0; b.Loop(); i++ {
+		r.fields("both", "zoe"+strconv.Itoa(i), "Message-ID: <1@a.example>")
+	}
+}
