@@ -70,11 +70,11 @@ func (a *app) rootCommand() *cobra.Command {
 		}
 		root.AddCommand(commands...)
 	}
-	group("Set up and run", initCommand(), a.dnsCommand(), a.checkCommand(), a.serveCommand(), a.sendmailCommand())
+	group("Set up and run", demoCommand(), initCommand(), a.dnsCommand(), a.checkCommand(), a.serveCommand(), a.sendmailCommand())
 	group("Operate", a.statusCommand(), a.queueCommand(), a.traceCommand(), a.reputationCommand(), a.reportCommand(), a.flowCommand(a.flowLookupCommand()),
 		a.tokenCommand(), a.backupCommand(), a.restoreCommand())
 	group("Tenants", a.tenantCommand(), a.userCommand(), a.domainCommand(), a.suppressionCommand())
-	group("Examine mail and other servers", a.inspectCommand(), a.probeCommand(), a.wrongRecipientCommand())
+	group("Examine mail and other servers", a.inspectCommand(), testbedCommand(), a.probeCommand(), a.wrongRecipientCommand())
 	root.AddCommand(versionCommand())
 	return root
 }
