@@ -77,7 +77,7 @@ func printFindings(out io.Writer, findings []check.Finding) error {
 	for _, f := range findings {
 		count[f.Level]++
 		label, text := fmt.Sprintf("%-8s %-12s ", f.Level, f.Check), f.Detail
-		if !strings.Contains(text, f.Subject+":") {
+		if !strings.Contains(" "+text+":", " "+f.Subject+":") {
 			text = f.Subject + ": " + text
 		}
 		indent := strings.Repeat(" ", len(label))

@@ -115,7 +115,10 @@ func printInspection(out io.Writer, r inspect.Report) error {
 		p.heading("UNVERIFIED claims in the header, oldest first. Anyone could have written them.")
 	}
 	for _, claim := range r.Claims {
-		p.say("  ", cmp.Or(claim.Host, "an unnamed host")+" claims: "+cmp.Or(strings.Join(claim.Recorded, "; "), "nothing"))
+		p.say("  ", cmp.Or(claim.Host, "an unnamed host"))
+		for _, recorded := range claim.Recorded {
+			p.say("    claims  ", recorded)
+		}
 	}
 
 	p.heading("Verified now")

@@ -11,6 +11,9 @@ import (
 	"relayd/internal/dkim"
 )
 
+// missingKey is how the verifiers word it. It chooses an explanation, never a result.
+const missingKey = "no key is published"
+
 // explain puts the finished report into words.
 func (r *Report) explain(at time.Time) {
 	r.Summary = r.summary()
@@ -33,19 +36,20 @@ func (r *Report) explain(at time.Time) {
 }
 
 func (r *Report) lacksKey() bool {
-	const missing = "no key is published"
-	return slices.ContainsFunc(r.DKIM, func(s Signature) bool { return strings.Contains(s.Reason, missing) }) ||
-		slices.ContainsFunc(r.Chain.Hops, func(h Hop) bool { return strings.Contains(h.SealFault, missing) })
+	return slices.ContainsFunc(r.DKIM, func(s Signature) bool { return strings.Contains(s.Reason, missingKey) }) ||
+		slices.ContainsFunc(r.Chain.Hops, func(h Hop) bool { return strings.Contains(h.SealFault, missingKey) })
 }
 
 func (r *Report) summary() string {
 	switch c := r.Chain; {
 	case r.Stripped:
-		return "This is a mailbox copy: its seals were removed on delivery, so that it cannot be replayed. " +
+		return "This looks like a mailbox copy: its seals were removed, as relayd does on delivery. " +
 			"The way it took can no longer be verified, and what its hops recorded is only a claim."
 	case c.Result == chain.Pass:
 		return fmt.Sprintf("This copy was not replayed on its way to %s: every hop from the author on went where its sender meant it to. "+
 			"That does not say that the mail is wanted.", r.lastSealer())
+	case c.Result == chain.Fail && strings.Contains(c.Reason, missingKey):
+		return fmt.Sprintf("The chain fails for want of a key, so nothing vouches for this message: %s.", c.Reason)
 	case c.Result == chain.Fail && c.Cause == chain.ARCFail:
 		return fmt.Sprintf("The chain of seals is broken, so the message was changed or its seals are not its own: %s.", c.Reason)
 	case c.Result == chain.Fail:

@@ -117,6 +117,14 @@ func TestDNSFaultIsNeverAFail(t *testing.T) {
 	}
 }
 
+func TestMissingKeyIsNotCalledAChange(t *testing.T) {
+	text := delivered(t, new(signaturetest.Zone), heading, "b.example").String() + body
+	got := read(t, text, new(signaturetest.Zone).Lookup, signedAt)
+	if got.Chain.Result != chain.Fail || !strings.Contains(got.Summary, "want of a key") || len(got.Notes) != 1 {
+		t.Errorf("%+v", got)
+	}
+}
+
 func TestExpiryIsJudgedAtTheGivenTime(t *testing.T) {
 	var zone signaturetest.Zone
 	got := read(t, delivered(t, &zone, heading, "b.example").String()+body, zone.Lookup, signedAt+7200)
