@@ -90,7 +90,7 @@ func (j *job) settle(ctx context.Context) error {
 }
 
 func (j *job) toSeal() seal.Message {
-	return seal.Message{ID: j.message.ID, Tenant: j.message.Tenant, Header: j.content.header, Envelope: j.envelope}
+	return seal.Message{ID: j.message.ID, Tenant: j.message.Tenant, Sender: j.message.Sender, Header: j.content.header, Envelope: j.envelope}
 }
 
 // attemptAll routes the recipients afresh. They share a route unless the

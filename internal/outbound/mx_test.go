@@ -18,6 +18,8 @@ func TestBestMXGetsTheSignedMessageAndTheOperatorHearsOfIt(t *testing.T) {
 	holds(t, first.got()[0].content, "DKIM-Signature:", "snr=b.example", header+"\r\n"+body)
 	equal(t, "greeting", first.heard("EHLO")[0], "EHLO relay.a.example")
 	equal(t, "connections to the second", second.connections(), 0)
+	sealed := w.sealed.Load()
+	equal(t, "sealed", sealed.ID+" "+sealed.Tenant+" "+sealed.Sender.String(), "Q1 acme ann@a.example")
 	e := w.events[0]
 	equal(t, "event", fmt.Sprint(len(w.events), e.Kind, e.QueueID, e.Tenant, e.Sender, e.Recipients, e.Code, e.Status, e.Reply, e.Remote, e.TLS, e.SERCI),
 		fmt.Sprint(1, trace.Delivered, "Q1", "acme", address("ann@a.example"), []any{"bob@b.example"}, 250, "2.0.0", "Queued",

@@ -63,7 +63,8 @@ type world struct {
 	port    string
 	options outbound.Options
 	metrics *prometheus.Registry
-	ahead   atomic.Int64 // how far the clock has been put forward
+	sealed  atomic.Pointer[seal.Message] // the last
+	ahead   atomic.Int64                 // how far the clock has been put forward
 
 	bounceError error
 	settle      func(*envelope.Envelope) (string, error)
@@ -129,12 +130,30 @@ func (w *world) parse(settings string) *config.Config {
 func (w *world) configure(settings string) {
 	w.Helper()
 	cfg := w.parse(settings)
+	sealer := instanceSealer{&seal.Sealer{Config: cfg, Keys: keys()}, w}
 	if w.Deliverer == nil {
-		w.Deliverer = must(outbound.New(cfg, seal.New(cfg, keys()), w.options))
+		w.Deliverer = must(outbound.New(cfg, sealer, w.options))
 		w.Cleanup(w.Close)
-	} else if err := w.Reconfigure(cfg, seal.New(cfg, keys())); err != nil {
+	} else if err := w.Reconfigure(cfg, sealer); err != nil {
 		w.Fatal(err)
 	}
+}
+
+// instanceSealer seals tenants' mail like any other, which takes no stores.
+type instanceSealer struct {
+	sealer *seal.Sealer
+	world  *world
+}
+
+func (s instanceSealer) Split(m seal.Message, hop seal.Hop, recipients []message.Address) [][]message.Address {
+	m.Tenant = ""
+	return s.sealer.Split(m, hop, recipients)
+}
+
+func (s instanceSealer) Sign(ctx context.Context, m seal.Message, hop seal.Hop, group []message.Address) (seal.Copy, error) {
+	s.world.sealed.Store(new(m))
+	m.Tenant = ""
+	return s.sealer.Sign(ctx, m, hop, group)
 }
 
 func (w *world) Write(line []byte) (int, error) {
@@ -177,7 +196,7 @@ type mail struct {
 func (m mail) delivery() *queue.Delivery {
 	content := m.fields + header + "\r\n" + body
 	hash := sha256.Sum256([]byte(body))
-	m.Submitted, m.SealAs, m.BodyHash = true, "a.example", hash[:]
+	m.SignAs, m.SealAs, m.BodyHash = "a.example", "a.example", hash[:]
 	queued := &queue.Message{
 		ID: "Q1", Received: time.Now(), Expires: time.Now().Add(time.Hour), Tenant: m.tenant,
 		Size: int64(len(content)), Meta: must(m.Encode()),
