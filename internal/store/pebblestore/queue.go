@@ -208,7 +208,7 @@ func (s *queueStore) Totals(context.Context) (queue.Totals, error) {
 	}
 	var d digest
 	err := s.db.scanRange(idKey(queueDigests, s.oldest), prefixEnd([]byte(queueDigests)), func(key, value []byte) (bool, error) {
-		if d.decode(value) != nil || d.state == queue.StateHeld || d.state == queue.StateQuarantined {
+		if readable := d.decode(value) == nil; !readable || d.state == queue.StateHeld || d.state == queue.StateQuarantined {
 			return true, nil
 		}
 		s.oldest, totals.Oldest = string(key[len(queueDigests):]), d.received

@@ -51,7 +51,7 @@ func (s sink) Deliver(_ context.Context, d *queue.Delivery) queue.Result {
 // noise is as hard to compress as an attachment.
 func noise(size int) []byte {
 	raw := make([]byte, size)
-	rand.NewChaCha8([32]byte{}).Read(raw)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(raw)
 	return base64.StdEncoding.AppendEncode(nil, raw)[:size]
 }
 

@@ -1,3 +1,5 @@
+// Package storetest holds the contract of each store, as a test that every
+// implementation runs.
 package storetest
 
 import (

@@ -51,7 +51,7 @@ func (t queueTest) roundTrip() {
 
 func (t queueTest) contentLengths() {
 	content := make([]byte, 1<<20+1)
-	rand.NewChaCha8([32]byte{}).Read(content)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(content)
 	for _, size := range []int{0, 1, 1<<16 - 1, 1 << 16, 1<<16 + 1, 1 << 19, len(content)} {
 		m := t.message(fmt.Sprint("m", size), "a")
 		t.ok(t.node.Insert(t.ctx, m, iotest.DataErrReader(bytes.NewReader(content[:size]))))
