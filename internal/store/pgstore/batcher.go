@@ -8,7 +8,11 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-const maxBatch = 64
+const (
+	maxBatch = 64
+	// After this many batches of one, calls no longer count as overlapping.
+	loneAfter = 8
+)
 
 // batcher lets concurrent calls share a transaction. A statement and its commit
 // cost the database several times what one more row does.
@@ -53,7 +57,7 @@ func (b *batcher[T]) do(ctx context.Context, item T) error {
 }
 
 func (b *batcher[T]) run() {
-	for {
+	for lone := loneAfter; ; lone++ {
 		var batch []request[T]
 		select {
 		case <-b.db.life.Done():
@@ -65,8 +69,10 @@ func (b *batcher[T]) run() {
 			batch = append(batch, <-b.requests)
 		}
 		started := time.Now()
-		overlapped := b.commit(batch)
-		if overlapped && len(b.requests) < maxBatch/2 {
+		if b.commit(batch) {
+			lone = 0
+		}
+		if lone < loneAfter && len(batch) < maxBatch && len(b.requests) < maxBatch/2 {
 			sleep(b.db.life, b.pace-time.Since(started))
 		}
 	}

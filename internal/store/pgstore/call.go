@@ -34,12 +34,16 @@ func (db *DB) call(ctx context.Context, how mode, do func(context.Context, *pgx.
 	if err := context.Cause(present); err != nil {
 		return err
 	}
-	pool, timeout := db.quick, db.patience
+	pool, timeout := db.quick, callTimeout
 	if how == durably || how == purging {
 		pool = db.durable
 	}
 	if how == scanning || how == purging {
 		timeout = scanTimeout
+		if err := db.scans.Acquire(ctx, 1); err != nil {
+			return err
+		}
+		defer db.scans.Release(1)
 	}
 	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()

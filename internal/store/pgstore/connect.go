@@ -22,6 +22,10 @@ const (
 // A queue's tables go from empty to millions of rows faster than statistics follow,
 // so the planner is held to the indexes, and plans each statement once. The idle
 // time-out frees the locks of a node that was paused within a transaction.
+//
+// For the same reason no statement leaves a join with a table to the planner, which
+// would read all of one that it remembers as empty. Rows are found by = ANY (ARRAY(...))
+// or in a LATERAL subquery, and then changed by their ctid.
 const anySession = `
 	SET enable_seqscan = off; SET enable_bitmapscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off;
 	SET enable_memoize = off; SET enable_material = off; SET jit = off; SET max_parallel_workers_per_gather = 0;

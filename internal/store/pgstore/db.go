@@ -18,6 +18,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
+	"golang.org/x/sync/semaphore"
 )
 
 // The errors that callers can tell apart, with errors.Is.
@@ -37,9 +38,6 @@ type Options struct {
 	// Lease is how long a dead node's mail stays claimed: 30 seconds.
 	Lease  time.Duration
 	Logger *slog.Logger // nil discards
-
-	// patience replaces callTimeout in tests.
-	patience time.Duration
 }
 
 // DB is an open store. It is safe for concurrent use.
@@ -47,8 +45,8 @@ type DB struct {
 	// A commit is synchronous on a connection of durable, and not on one of quick.
 	durable, quick *pgxpool.Pool
 	config         *pgx.ConnConfig // for connections outside the pools
-	patience       time.Duration
 	log            *slog.Logger
+	scans          *semaphore.Weighted // leaves half of a pool to the calls that mail waits for
 	vault          vault
 	clock          clock
 	presence       atomic.Pointer[presence]
@@ -73,10 +71,10 @@ func Open(ctx context.Context, url string, options Options) (*DB, error) {
 		return nil, err
 	}
 	db := &DB{
-		config:   config.ConnConfig,
-		patience: cmp.Or(options.patience, callTimeout),
-		log:      cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
-		doubt:    make(chan struct{}, 1),
+		config: config.ConnConfig,
+		log:    cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
+		scans:  semaphore.NewWeighted(int64(max(config.MaxConns/2, 1))),
+		doubt:  make(chan struct{}, 1),
 	}
 	db.life, db.stop = context.WithCancel(context.Background())
 	if err := db.open(ctx, config, options.Secret); err != nil {

@@ -95,7 +95,7 @@ func (db *DB) reconnect() *pgx.Conn {
 
 // probe checks that the database can be used, and reads its clock.
 func (db *DB) probe(ctx context.Context, conn *pgx.Conn, commit bool) error {
-	ctx, cancel := context.WithTimeout(ctx, db.patience)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	var now time.Time
 	var version int

@@ -12,9 +12,11 @@ import (
 // While calls overlap, each kind gets one statement in this time. A client waits
 // for an insert and a destination for a claim, but nobody for a settlement.
 const (
-	insertPace = 8 * time.Millisecond
-	claimPace  = 8 * time.Millisecond
-	settlePace = 40 * time.Millisecond
+	insertPace = 10 * time.Millisecond
+	claimPace  = 25 * time.Millisecond
+	// backlogPace replaces claimPace while more is due than was asked for.
+	backlogPace = 3 * time.Millisecond
+	settlePace  = 80 * time.Millisecond
 )
 
 // queueStore implements queue.Store. Mail that goes at once costs three statements,
@@ -69,7 +71,7 @@ func (s *queueStore) SetPaused(ctx context.Context, tenant string, paused bool) 
 }
 
 // vacuumAfter messages have left dead rows, a node vacuums.
-const vacuumAfter = 4000
+const vacuumAfter = 2000
 
 // vacuum does not leave the queue to autovacuum, which comes once a minute at best:
 // each claim would step over a minute's dead rows, and the tables would outgrow the

@@ -32,7 +32,8 @@ const (
 		UPDATE queue_deliveries d SET leased_until = now() + $5, fence = greatest(fence + 1, (date_part('epoch', now()) * 1e6)::bigint)
 		FROM picked WHERE d.ctid = picked.place RETURNING position, since, id, destination, fence
 	)
-	SELECT position, since, greatest(now(), $4), id, destination, fence, version, body, record FROM taken JOIN queue_messages USING (id)`
+	SELECT position, since, greatest(now(), $4), id, destination, fence, version, body, record
+	FROM taken, LATERAL (SELECT version, body, record FROM queue_messages WHERE id = taken.id LIMIT 1) m`
 
 	claimJobs    = claimFrom + `due AS since` + claimWhere + `lane = w.lane AND due` + claimTake
 	claimNotices = claimFrom + `notice AS since` + claimWhere + `notice` + claimTake
@@ -90,7 +91,7 @@ func (s *queueStore) noteDrained(wanted, granted map[queue.Lane]int, asked time.
 	}
 	pace := claimPace
 	if backlog {
-		pace /= 4
+		pace = backlogPace
 	}
 	s.nextClaim.Store(new(asked.Add(pace)))
 }

@@ -67,7 +67,7 @@ func (s *queueStore) uploadPart(ctx context.Context, body bodyID, number int, pa
 // Content that has found its message is no longer among the uploads, and so is safe from these.
 const (
 	removeUploads      = `WITH gone AS (DELETE FROM queue_uploads WHERE `
-	removeTheirContent = ` RETURNING body) DELETE FROM queue_chunks c USING gone WHERE c.body = gone.body`
+	removeTheirContent = ` RETURNING body) DELETE FROM queue_chunks WHERE body = ANY (ARRAY(SELECT body FROM gone))`
 )
 
 func (s *queueStore) discardUpload(ctx context.Context, body bodyID) {

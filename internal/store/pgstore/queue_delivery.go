@@ -69,8 +69,8 @@ type deliveryColumns struct {
 
 // insertDeliveries takes deliveryColumns.args as its first arguments, and calls them d.
 const insertDeliveries = `
-	INSERT INTO queue_deliveries (id, destination, tenant, lane, reply, due, notice, waiting, last_attempt, timed)
-	SELECT d.*, coalesce(d.due > $10, false) FROM unnest($1::bytea[], $2::bytea[], $3::bytea[], $4::bytea[], $5::bytea[],
+	INSERT INTO queue_deliveries (id, destination, tenant, lane, reply, due, notice, waiting, last_attempt, timer)
+	SELECT d.*, CASE WHEN d.due > $10 THEN d.due END FROM unnest($1::bytea[], $2::bytea[], $3::bytea[], $4::bytea[], $5::bytea[],
 		$6::timestamptz[], $7::timestamptz[], $8::timestamptz[], $9::timestamptz[]) d (id, destination, tenant, lane, reply, due)`
 
 func (c *deliveryColumns) add(m *queue.Message, destination string, row delivery) {

@@ -12,8 +12,8 @@ import (
 
 // removeTheirRows follows a common table expression, gone, of removed messages.
 const removeTheirRows = `
-	deliveries AS (DELETE FROM queue_deliveries d USING gone WHERE d.id = gone.id),
-	chunks AS (DELETE FROM queue_chunks c USING gone WHERE c.body = gone.body)`
+	deliveries AS (DELETE FROM queue_deliveries WHERE id = ANY (ARRAY(SELECT id FROM gone))),
+	chunks AS (DELETE FROM queue_chunks WHERE body = ANY (ARRAY(SELECT body FROM gone)))`
 
 // editor changes messages that a transaction has locked.
 type editor struct {
@@ -106,10 +106,11 @@ func (e *editor) queueWrites(now time.Time) {
 	if len(ids) > 0 {
 		e.writes.Queue(`
 			UPDATE queue_messages m SET version = version + 1, record = n.record, state = n.state, received = n.received
-			FROM unnest($1::bytea[], $2::bytea[], $3::text[], $4::timestamptz[]) n (id, record, state, received) WHERE m.id = n.id`,
+			FROM unnest($1::bytea[], $2::bytea[], $3::text[], $4::timestamptz[]) n (id, record, state, received),
+				LATERAL (SELECT ctid AS place FROM queue_messages WHERE id = n.id LIMIT 1) found WHERE m.ctid = place`,
 			ids, records, states, received)
-		e.writes.Queue(insertDeliveries+` ON CONFLICT (id, destination) DO UPDATE SET (lane, reply, due, notice, waiting, last_attempt, timed) =
-			(excluded.lane, excluded.reply, excluded.due, excluded.notice, excluded.waiting, excluded.last_attempt, excluded.timed)`,
+		e.writes.Queue(insertDeliveries+` ON CONFLICT (id, destination) DO UPDATE SET (lane, reply, due, notice, waiting, last_attempt, timer) =
+			(excluded.lane, excluded.reply, excluded.due, excluded.notice, excluded.waiting, excluded.last_attempt, excluded.timer)`,
 			deliveries.args(now)...)
 	}
 	if len(done)+len(ids) > 0 {
@@ -159,7 +160,7 @@ func (s *queueStore) read(ctx context.Context, id string, record []byte) *queue.
 	}
 	_, err := s.db.exec(ctx, quickly, `
 		WITH gone AS (DELETE FROM queue_messages WHERE id = $1 AND record = $2 RETURNING *),
-		deliveries AS (DELETE FROM queue_deliveries d USING gone WHERE d.id = gone.id),
+		deliveries AS (DELETE FROM queue_deliveries WHERE id = ANY (ARRAY(SELECT id FROM gone))),
 		changes AS (SELECT tenant, state, -1 AS messages, -size AS bytes FROM gone), counted AS (`+addCounts+`)
 		INSERT INTO queue_set_aside SELECT id, body, record FROM gone`, []byte(id), record)
 	if err != nil {

@@ -25,7 +25,7 @@ type insertion struct {
 	stored bool
 }
 
-// An error can leave the message whole in the queue, if the connection broke during
+// Insert's error can leave the message whole in the queue, if the connection broke during
 // the commit. Its sender then tries again, which makes a duplicate but loses nothing.
 func (s *queueStore) Insert(ctx context.Context, m *queue.Message, content io.Reader) error {
 	in := &insertion{body: newBodyID()}
@@ -105,11 +105,11 @@ const insertMessages = `
 		INSERT INTO queue_messages (id, body, size, received, state, tenant, record)
 		SELECT * FROM unnest($11::bytea[], $12::uuid[], $13::bigint[], $14::timestamptz[], $15::text[], $16::bytea[], $17::bytea[])
 		ON CONFLICT (id) DO NOTHING RETURNING id, body, tenant, state, size
-	), deliveries AS (` + insertDeliveries + ` WHERE d.id IN (SELECT id FROM stored)
+	), deliveries AS (` + insertDeliveries + ` WHERE d.id = ANY (ARRAY(SELECT id FROM stored))
 	), chunks AS (
 		INSERT INTO queue_chunks SELECT * FROM (
 			SELECT unnest($18::uuid[]) AS body, unnest($19::integer[]), unnest($20::integer[]), unnest($21::bytea[])
-		) c WHERE body IN (SELECT body FROM stored)
+		) c WHERE body = ANY (ARRAY(SELECT body FROM stored))
 	), changes AS (SELECT tenant, state, 1 AS messages, size AS bytes FROM stored
 	), counted AS (` + addCounts + `)
 	SELECT id FROM stored`

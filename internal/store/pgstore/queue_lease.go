@@ -94,6 +94,10 @@ type leaseColumns struct {
 // leaseRows takes leaseColumns.args as its first arguments.
 const leaseRows = `unnest($1::bytea[], $2::bytea[], $3::bigint[]) WITH ORDINALITY l (id, destination, fence, position)`
 
+// lockLeased follows leaseRows. It needs an end, which says whether to wait for locks.
+const lockLeased = `, LATERAL (
+	SELECT ctid AS place, fence, leased_until FROM queue_deliveries WHERE id = l.id AND destination = l.destination FOR UPDATE`
+
 func (c *leaseColumns) add(l *lease) {
 	c.ids, c.destinations = append(c.ids, []byte(l.id)), append(c.destinations, []byte(l.destination))
 	c.fences = append(c.fences, l.fence)
@@ -115,8 +119,8 @@ func (s *queueStore) renew(ctx context.Context) error {
 	asked := time.Now()
 	renewed, err := column[int](ctx, s.db, quickly, `
 		WITH ours AS MATERIALIZED (
-			SELECT d.ctid AS place, l.fence, l.position FROM `+leaseRows+` JOIN queue_deliveries d USING (id, destination)
-			WHERE d.fence < l.fence OR d.fence = l.fence AND d.leased_until IS NOT NULL FOR UPDATE OF d SKIP LOCKED
+			SELECT place, l.fence, position FROM `+leaseRows+lockLeased+` SKIP LOCKED) d
+			WHERE d.fence < l.fence OR d.fence = l.fence AND d.leased_until IS NOT NULL
 		)
 		UPDATE queue_deliveries d SET leased_until = now() + $4, fence = ours.fence FROM ours WHERE d.ctid = ours.place RETURNING position`,
 		append(columns.args(), s.lease)...)

@@ -63,8 +63,8 @@ func (s *queueStore) settleBatch(ctx context.Context, batch []*settlement) error
 
 const removeFinished = `
 	WITH gone AS (
-		DELETE FROM queue_messages m USING ` + leaseRows + `
-		WHERE m.id = l.id AND m.version = ($4::bigint[])[l.position]
+		DELETE FROM queue_messages m USING ` + leaseRows + `, LATERAL (SELECT ctid AS place FROM queue_messages WHERE id = l.id LIMIT 1) found
+		WHERE m.ctid = place AND m.version = ($4::bigint[])[l.position]
 			AND l.fence >= (SELECT fence FROM queue_deliveries d WHERE d.id = l.id AND d.destination = l.destination)
 		RETURNING l.position, m.id, body, tenant, state, size
 	), ` + removeTheirRows + `, changes AS (SELECT tenant, state, -1 AS messages, -size AS bytes FROM gone
@@ -111,9 +111,7 @@ func settleLocked(ctx context.Context, conn *pgx.Conn, e *editor, batch []*settl
 	var fence int64
 	var leased bool
 	seen := map[*lease]bool{}
-	err := eachRow(ctx, conn, `
-		SELECT l.position, d.fence, d.leased_until IS NOT NULL
-		FROM `+leaseRows+` JOIN queue_deliveries d USING (id, destination) FOR UPDATE OF d`,
+	err := eachRow(ctx, conn, `SELECT position, d.fence, leased_until IS NOT NULL FROM `+leaseRows+lockLeased+`) d`,
 		columns.args(), []any{&position, &fence, &leased}, func() error {
 			st := batch[position-1]
 			l := st.lease
@@ -129,7 +127,7 @@ func settleLocked(ctx context.Context, conn *pgx.Conn, e *editor, batch []*settl
 	if err != nil {
 		return err
 	}
-	e.writes.Queue(`UPDATE queue_deliveries d SET leased_until = NULL, fence = l.fence FROM `+leaseRows+`
-		WHERE d.id = l.id AND d.destination = l.destination`, ended.args()...)
+	e.writes.Queue(`UPDATE queue_deliveries d SET leased_until = NULL, fence = l.fence FROM `+leaseRows+lockLeased+`) found
+		WHERE d.ctid = place`, ended.args()...)
 	return nil
 }

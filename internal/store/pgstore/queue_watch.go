@@ -86,7 +86,7 @@ func (s *queueStore) poll(ctx context.Context, w queue.Watcher) error {
 func (s *queueStore) reportTimers(ctx context.Context, w queue.Watcher, from, to time.Time) error {
 	var tenant, key []byte
 	return s.db.query(ctx, quickly, `
-		SELECT DISTINCT tenant, lane FROM queue_deliveries WHERE timed AND due > $1 AND due <= $2
+		SELECT DISTINCT tenant, lane FROM queue_deliveries WHERE timer > $1 AND timer <= $2
 		UNION ALL
 		SELECT tenant, $3 FROM (`+tenantsWithMail+`) t, LATERAL (
 			SELECT FROM queue_deliveries d WHERE d.tenant = t.tenant AND notice > $1 AND notice <= $2 LIMIT 1) d`,

@@ -105,8 +105,9 @@ func (t records) modifyIn(ctx context.Context, conn *pgx.Conn, keys []string, ch
 	for i, key := range keys {
 		values[i], ends[i] = locked[key].value, nullIfZero(locked[key].expires)
 	}
-	_, err = conn.Exec(ctx, `UPDATE `+t.table+` t SET value = coalesce(n.value, ''), expires = n.expires
-		FROM unnest($1::bytea[], $2::bytea[], $3::timestamptz[]) n (key, value, expires) WHERE t.key = n.key`, byteStrings(keys), values, ends)
+	_, err = conn.Exec(ctx, `INSERT INTO `+t.table+`
+		SELECT key, coalesce(value, ''), expires FROM unnest($1::bytea[], $2::bytea[], $3::timestamptz[]) n (key, value, expires)
+		ON CONFLICT (key) DO UPDATE SET value = excluded.value, expires = excluded.expires`, byteStrings(keys), values, ends)
 	return err
 }
 

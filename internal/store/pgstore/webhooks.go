@@ -115,7 +115,7 @@ func (w *Webhooks) RemoveTenant(ctx context.Context, tenant string) error {
 // Each implements webhook.Store.
 func (w *Webhooks) Each(ctx context.Context, visit func(webhook.Call) error) error {
 	for last := (webhook.Call{}); ; {
-		calls, err := w.read(ctx, `SELECT `+callColumns+` FROM webhook_calls WHERE (tenant, id) > ($1, $2) ORDER BY tenant, id LIMIT $3`,
+		calls, err := w.read(ctx, `SELECT `+callColumns+` FROM webhook_calls WHERE (id, tenant) > ($2, $1) ORDER BY id, tenant LIMIT $3`,
 			[]byte(last.Tenant), []byte(last.ID), recordPage)
 		for _, last = range calls {
 			if err := visit(last); err != nil {

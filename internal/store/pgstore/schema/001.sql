@@ -21,7 +21,7 @@ CREATE TABLE queue_deliveries (
     tenant       bytea NOT NULL,
     lane         bytea NOT NULL,   -- the class (one byte) and the lane's destination
     due          timestamptz,      -- of the job in that lane
-    timed        boolean NOT NULL, -- due lay ahead when it was written
+    timer        timestamptz,      -- the same, if it lay ahead when it was written
     notice       timestamptz,      -- when a warning or the expiry is due
     waiting      timestamptz,      -- since when; null once its recipients are done
     last_attempt timestamptz,
@@ -32,7 +32,7 @@ CREATE TABLE queue_deliveries (
 ) WITH (fillfactor = 50, vacuum_truncate = false);
 CREATE INDEX queue_deliveries_lanes ON queue_deliveries (tenant, lane, due) WHERE due IS NOT NULL;
 CREATE INDEX queue_deliveries_notices ON queue_deliveries (tenant, notice) WHERE notice IS NOT NULL;
-CREATE INDEX queue_deliveries_timers ON queue_deliveries (due) WHERE timed;
+CREATE INDEX queue_deliveries_timers ON queue_deliveries (timer) WHERE timer IS NOT NULL;
 
 -- A chunk fills a page, which costs a quarter of the rows that TOAST would make.
 CREATE TABLE queue_chunks (
@@ -119,9 +119,10 @@ CREATE TABLE webhook_calls (
     due      timestamptz NOT NULL,
     expires  timestamptz NOT NULL,
     attempts integer NOT NULL,
-    PRIMARY KEY (tenant, id)
+    PRIMARY KEY (id, tenant)
 );
-CREATE INDEX ON webhook_calls (tenant, due);
+-- The condition keeps look-ups by id from choosing this index.
+CREATE INDEX ON webhook_calls (tenant, due) WHERE due IS NOT NULL;
 
 -- Sharded as queue_counts is.
 CREATE TABLE webhook_counts (
