@@ -35,11 +35,19 @@ func demoCommand() *cobra.Command {
 			signal.Ignore(syscall.SIGPIPE)
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
 			defer stop()
-			return runDemo(ctx, cmd.OutOrStdout(), demo.Options{Stay: stay})
+			return orInterrupted(ctx, runDemo(ctx, cmd.OutOrStdout(), demo.Options{Stay: stay}))
 		},
 	}
 	cmd.Flags().BoolVar(&stay, "stay", false, "keep the instances up, with some traffic, until Ctrl-C")
 	return cmd
+}
+
+// orInterrupted names Ctrl-C as the cause, in place of whichever step it cut short.
+func orInterrupted(ctx context.Context, err error) error {
+	if err != nil && ctx.Err() != nil {
+		return errors.New("interrupted")
+	}
+	return err
 }
 
 func runDemo(ctx context.Context, out io.Writer, options demo.Options) (err error) {

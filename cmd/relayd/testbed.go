@@ -21,7 +21,7 @@ func testbedCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, names []string) error {
 			report, err := runTestbed(cmd, names, saveDir)
 			if err != nil {
-				return err
+				return orInterrupted(cmd.Context(), err)
 			}
 			return showTestbed(cmd.OutOrStdout(), report, asJSON)
 		},
