@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"relayd/dkimreplay"
-	"relayd/internal/apitoken"
 	"relayd/internal/keyring"
 	"relayd/internal/store/pgstore/pgtest"
 	"relayd/internal/tenant"
@@ -61,7 +60,6 @@ func TestCluster(t *testing.T) {
 		"secrets are encrypted and bound to their rows":   cluster.encryption,
 		"a replay is seen across nodes":                   cluster.replay,
 		"shaping is shared":                               cluster.shaping,
-		"tokens":                                          cluster.tokens,
 		"commits are synchronous":                         cluster.synchronous,
 	}, "fsync=off")
 }
@@ -166,24 +164,6 @@ func (c cluster) shaping() {
 	if shares := exchange(0, all); len(shares) > 0 {
 		c.Errorf("silent nodes keep %+v", shares)
 	}
-}
-
-func (c cluster) tokens() {
-	store, ctx := c.node().Tokens(), c.Context()
-	operator, customer := apitoken.Token{Name: "b"}, apitoken.Token{Name: "C", Tenant: "t"}
-	check(c, errors.Join(store.Add(ctx, operator, "1"), store.Add(ctx, customer, "2"), store.RemoveTenant(ctx, "")))
-	expectError(c, store.Add(ctx, operator, "3"), apitoken.ErrExists)
-	if all, err := store.List(ctx); err != nil || !reflect.DeepEqual(all, []apitoken.Token{customer, operator}) {
-		c.Errorf("listed %+v: %v", all, err)
-	}
-	check(c, store.RemoveTenant(ctx, "t"))
-	_, err := store.Find(ctx, "2")
-	expectError(c, err, apitoken.ErrNotFound)
-	if got, err := store.Find(ctx, "1"); got != operator || err != nil {
-		c.Errorf("found %+v: %v", got, err)
-	}
-	check(c, store.Remove(ctx, "b"))
-	expectError(c, store.Remove(ctx, "b"), apitoken.ErrNotFound)
 }
 
 func (c cluster) synchronous() {

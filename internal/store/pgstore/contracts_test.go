@@ -49,6 +49,7 @@ func TestContracts(t *testing.T) {
 		"replay counts": func(t *testing.T) { storetest.ReplayCounts(t, open(t).ReplayCounts()) },
 		"MTA-STS":       func(t *testing.T) { storetest.MTASTS(t, open(t).MTASTS()) },
 		"tenants":       func(t *testing.T) { storetest.Tenants(t, open(t).Tenants()) },
+		"tokens":        func(t *testing.T) { storetest.Tokens(t, open(t).Tokens()) },
 		"quotas":        func(t *testing.T) { storetest.Quotas(t, open(t).Quotas()) },
 		"suppressions":  func(t *testing.T) { storetest.Suppressions(t, open(t).Suppressions()) },
 		"feedback":      func(t *testing.T) { storetest.Feedback(t, open(t).Feedback()) },
