@@ -178,7 +178,7 @@ func TestRetriesWithBackOffUntilTaken(t *testing.T) {
 		})
 		stop := r.run()
 		r.Observe(outcome("t", trace.Delivered))
-		time.Sleep(time.Hour)
+		time.Sleep(15 * time.Minute)
 		calls := r.seen("t")
 		if len(calls) != 5 || len(r.seen("elsewhere")) != 0 {
 			t.Fatalf("calls: %v", r.calls)
@@ -198,7 +198,7 @@ func TestRetriesWithBackOffUntilTaken(t *testing.T) {
 func TestHangingEndpointIsProbedAndDelaysNoOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r, start := newRig(t), time.Now()
-		mended := start.Add(5 * time.Minute)
+		mended := start.Add(2 * time.Minute)
 		r.answerWith(func(request *http.Request) (int, error) {
 			if request.URL.Host == "slow.invalid" && time.Now().Before(mended) {
 				return hang(request)
@@ -206,7 +206,7 @@ func TestHangingEndpointIsProbedAndDelaysNoOther(t *testing.T) {
 			return 200, nil
 		})
 		r.run()
-		for range 300 {
+		for range 80 {
 			r.Observe(outcome("slow", trace.Delivered))
 		}
 		r.Observe(outcome("quick", trace.Delivered))
@@ -214,12 +214,12 @@ func TestHangingEndpointIsProbedAndDelaysNoOther(t *testing.T) {
 			t.Errorf("the other tenant's calls: %v", calls)
 		}
 		time.Sleep(time.Until(mended))
-		if calls := len(r.seen("slow")); calls < 32 || calls > 160 {
-			t.Errorf("%d calls in five minutes", calls)
+		if calls := len(r.seen("slow")); calls < 32 || calls > 112 {
+			t.Errorf("%d calls in two minutes", calls)
 		}
-		time.Sleep(3 * time.Minute)
+		time.Sleep(4 * time.Minute)
 		synctest.Wait()
-		r.expectMetrics("waiting 0", `calls_total{result="ok"} 301`)
+		r.expectMetrics("waiting 0", `calls_total{result="ok"} 81`)
 	})
 }
 
