@@ -86,7 +86,7 @@ func (f *feedbackRelay) awaitEvent(kind, queueID, recipient string) {
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		return slices.ContainsFunc(f.events, func(e webhook.Event) bool {
-			return e.Type == kind && e.Data.QueueID == queueID && e.Data.Recipient.String() == recipient
+			return e.Type == kind && e.Data.QueueID == queueID && e.Data.Recipient.String() == recipient && e.Data.Sender.Local == "shop"
 		})
 	})
 }
