@@ -1,19 +1,24 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"net/http"
 	"slices"
 
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
+	"relayd/internal/api"
+	"relayd/internal/config"
 	"relayd/internal/node"
 	"relayd/internal/records"
 	"relayd/message"
 )
 
 func (a *app) dnsCommand() *cobra.Command {
-	return &cobra.Command{
+	var claim admin.Claim
+	cmd := &cobra.Command{
 		Use:   "dns [DOMAIN]",
 		Short: "Print the DNS records to publish",
 		Long:  "Prints, as zone-file lines, the records of the instance's domain and of\naccept_domains, or those of one domain, which may be a tenant's.",
@@ -23,31 +28,40 @@ func (a *app) dnsCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			domains := records.Domains(cfg)
-			if len(args) == 1 {
-				domain, err := message.ParseDomain(args[0])
-				if err != nil {
-					return err
-				}
-				if !slices.Contains(domains, domain) {
-					return a.printTenantRecords(cmd, domain)
-				}
-				domains = []string{domain}
+			if len(args) == 0 {
+				return printOwnRecords(cmd, cfg, records.Domains(cfg))
 			}
-			keys, err := node.Keys(cmd.Context(), cfg)
-			if err != nil {
+			if claim.Domain, err = message.ParseDomain(args[0]); err != nil {
 				return err
 			}
-			_, err = fmt.Fprint(cmd.OutOrStdout(), records.Zone(records.For(cfg, keys, domains...)))
-			return err
+			return a.printRecordsOf(cmd, cfg, claim)
 		},
 	}
+	claimFlag(cmd, &claim.Tenant)
+	return cmd
 }
 
-func (a *app) printTenantRecords(cmd *cobra.Command, domain string) error {
-	claim, err := call(a, cmd, admin.GetDomain{Claim: admin.Claim{Domain: domain}})
+// printRecordsOf prints a domain that is the instance's, a tenant's, or both.
+func (a *app) printRecordsOf(cmd *cobra.Command, cfg *config.Config, claim admin.Claim) error {
+	own := slices.Contains(records.Domains(cfg), claim.Domain)
+	claimed, err := call(a, cmd, admin.GetDomain{Claim: claim})
+	if refusal, ok := errors.AsType[*api.Error](err); ok && own && refusal.Status == http.StatusNotFound {
+		return printOwnRecords(cmd, cfg, []string{claim.Domain})
+	} else if err != nil {
+		return err
+	}
+	if err := printZone(cmd.OutOrStdout(), claimed); err != nil || claim.Domain != cfg.Domain {
+		return err
+	}
+	// The instance's domain keeps the instance's keys, whoever claims it.
+	return printOwnRecords(cmd, cfg, []string{claim.Domain})
+}
+
+func printOwnRecords(cmd *cobra.Command, cfg *config.Config, domains []string) error {
+	keys, err := node.Keys(cmd.Context(), cfg)
 	if err != nil {
 		return err
 	}
-	return printZone(cmd.OutOrStdout(), claim)
+	_, err = fmt.Fprint(cmd.OutOrStdout(), records.Zone(records.For(cfg, keys, domains...)))
+	return err
 }

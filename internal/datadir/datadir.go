@@ -53,6 +53,12 @@ func (d Dir) join(names ...string) string {
 	return filepath.Join(string(d), filepath.Join(names...))
 }
 
+// IsNew reports whether Complete has yet to finish here. It writes the secret last.
+func (d Dir) IsNew() bool {
+	_, err := os.Stat(d.secret())
+	return errors.Is(err, fs.ErrNotExist)
+}
+
 // Complete makes whatever is missing, overwrites nothing, and returns the files it made.
 func (d Dir) Complete(hostname string) (made []string, err error) {
 	if err := os.MkdirAll(filepath.Dir(string(d)), 0o755); err != nil {

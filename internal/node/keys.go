@@ -9,12 +9,14 @@ import (
 	"relayd/internal/keyring"
 )
 
-// Keys returns the keys of an instance's domain, whether or not it runs. Keys
-// that are missing are made, as they would be at its start.
+// Keys returns the keys of an instance's domain, whether or not it runs. A new
+// instance's are made, as they would be at its start; a key that has gone is an error.
 func Keys(_ context.Context, cfg *config.Config) (keyring.Keys, error) {
 	dir := datadir.Dir(cfg.DataDir)
-	if _, err := dir.Complete(cfg.Hostname); err != nil {
-		return keyring.Keys{}, err
+	if dir.IsNew() {
+		if _, err := dir.Complete(cfg.Hostname); err != nil {
+			return keyring.Keys{}, err
+		}
 	}
 	identity, err := dir.Identity(cfg.Signing)
 	if err != nil {

@@ -1,0 +1,61 @@
+package main
+
+import (
+	"net/netip"
+	"os"
+	"strings"
+	"testing"
+
+	"relayd/internal/config"
+	"relayd/internal/dnsserver"
+)
+
+func TestInitWritesAClosedRelayAndOverwritesNothing(t *testing.T) {
+	in := installation{t, t.TempDir()}
+	in.expect("init --dir DIR", "error: name your mail domain")
+	in.expect(`init --dir DIR --domain a"b`, "error: --domain")
+	in.expect("init --dir DIR --domain Bücher.example", "Next:")
+	key, err := os.ReadFile(in.path("data/keys/rsa.pem"))
+	in.check(err)
+
+	in.expect("init --dir DIR --domain other.example", "error: "+in.path("relayd.toml")+" exists already")
+
+	cfg, err := config.Load(in.path("relayd.toml"))
+	in.check(err)
+	if again, _ := os.ReadFile(in.path("data/keys/rsa.pem")); string(again) != string(key) || cfg.Domain != "xn--bcher-kva.example" {
+		t.Errorf("the key has changed, or the domain is %s", cfg.Domain)
+	}
+	for _, listener := range cfg.Listeners {
+		// Behind some container networks every client comes from loopback.
+		if _, trusted := listener.Trusted.Find(netip.MustParseAddr("127.0.0.1")); trusted {
+			t.Errorf("%s trusts loopback", listener.Address)
+		}
+	}
+	for path, want := range map[string]os.FileMode{"data": 0o700, "data/keys": 0o700, "data/keys/rsa.pem": 0o600, "data/keys/secret": 0o600} {
+		if info, err := os.Stat(in.path(path)); err != nil || info.Mode().Perm()&^0o011 != want {
+			t.Errorf("%s: %v, %v", path, info.Mode(), err)
+		}
+	}
+
+	zone, err := dnsserver.Parse(in.expect("dns", " IN MX 10 mx.xn--bcher-kva.example."))
+	in.check(err)
+	if records, _ := zone.TXT(t.Context(), cfg.Domain); !strings.Contains(strings.Join(records, "\n"), "serci=xn--bcher-kva.example") {
+		t.Errorf("the domain's records are %q", records)
+	}
+	in.expect("dns bücher.example", "k=ed25519")
+	in.expect("dns other.example", "error: the domain other.example has not been added")
+
+	in.check(os.Remove(in.path("data/keys/rsa.pem")))
+	in.expect("dns", "error: reading the keys")
+}
+
+func TestThePolicyFitsTheConfiguration(t *testing.T) {
+	in := install(t)
+	in.expect("dns", "\na.example. 3600 IN TXT \"serci_version=ver1.0\"\n")
+
+	in.check(os.WriteFile(in.path("relayd.toml"), []byte("domain = 'a.example'\naccept_domains = ['hosted.example']"), 0o644))
+	in.expect("dns", "\nhosted.example. 3600 IN TXT \"serci_version=ver1.0; serci=a.example;")
+
+	in.check(os.WriteFile(in.path("relayd.toml"), []byte("domain = 'a.example'\nroute = [{domains = ['*'], sign = false}]"), 0o644))
+	in.expect("dns", "\n; a.example. 3600 IN TXT \"serci_version")
+}
