@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"relayd/dnspolicy"
@@ -40,6 +41,8 @@ type Options struct {
 	// Transcript, if set, sees each line of SMTP that the node's clients and
 	// servers exchange, but for messages and passwords. It is called concurrently.
 	Transcript func(Line)
+	// StoreFS, if set, holds the store instead of the disk, so that a test can make it fail.
+	StoreFS vfs.FS
 }
 
 // Line is one line of an SMTP dialogue.

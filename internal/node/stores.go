@@ -45,7 +45,7 @@ type pruner interface {
 }
 
 func (n *Node) openStores(cfg *config.Config) (*stores, error) {
-	db, err := pebblestore.Open(n.dir.Store(), pebblestore.Options{Logger: n.Log})
+	db, err := pebblestore.Open(n.dir.Store(), pebblestore.Options{FS: n.StoreFS, Logger: n.Log})
 	if err != nil {
 		return nil, err
 	}
