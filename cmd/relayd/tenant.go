@@ -12,6 +12,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/feedback"
 	"relayd/internal/config"
 )
 
@@ -67,7 +68,7 @@ func (a *app) tenantAddCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return printTenantChange(cmd, t, asJSON, fmt.Sprintf("Added the tenant %s. Next:\n"+
+			return a.printTenantChange(cmd, t, asJSON, fmt.Sprintf("Added the tenant %s. Next:\n"+
 				"  relayd user add %[1]s LOGIN\n  relayd domain add %[1]s DOMAIN", t.Name))
 		},
 	}
@@ -94,13 +95,18 @@ func (a *app) tenantSetCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return printTenantChange(cmd, t, asJSON, "Changed the tenant "+t.Name+".")
+		return a.printTenantChange(cmd, t, asJSON, "Changed the tenant "+t.Name+".")
 	}
 	jsonFlag(cmd, &asJSON)
 	return cmd
 }
 
-func printTenantChange(cmd *cobra.Command, t admin.Tenant, asJSON bool, summary string) error {
+func (a *app) printTenantChange(cmd *cobra.Command, t admin.Tenant, asJSON bool, summary string) error {
+	if cfg, err := a.loadConfig(); err == nil && (t.WrongRecipient || t.Unsubscribe) {
+		for _, lack := range feedback.Missing(cfg) {
+			fmt.Fprintln(cmd.ErrOrStderr(), "Note:", lack)
+		}
+	}
 	if asJSON {
 		return printJSON(cmd.OutOrStdout(), t)
 	}
