@@ -102,5 +102,5 @@ type MailOptions struct {
 // RcptOptions are the parameters of RCPT (RFC 3461).
 type RcptOptions struct {
 	Notify            []string // nil, "NEVER" alone, or any of "SUCCESS", "FAILURE" and "DELAY"
-	OriginalRecipient string   // ORCPT, decoded: "rfc822;a@example.com", "utf-8;..." or ""
+	OriginalRecipient string   // ORCPT, decoded: "rfc822;a@example.com", "utf-8;...", another type, or ""
 }

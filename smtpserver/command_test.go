@@ -160,6 +160,27 @@ func TestParameters(t *testing.T) {
 		"rcpt b@mx.test {[SUCCESS DELAY] rfc822;list+b=x.test@y.test}", "rcpt c@mx.test {[] utf-8;jörg@y.test}", "close")
 }
 
+func TestOriginalRecipientsAsServersSendThem(t *testing.T) {
+	for sent, want := range map[string]string{
+		"rfc822;j+C3+B6rg@y.test":    "{[] utf-8;jörg@y.test}", // Postfix 3.7
+		"RFC822;jörg@y.test":         "{[] utf-8;jörg@y.test}",
+		`utf-8;j\x{f6}rg=1@y.test`:   "{[] utf-8;jörg=1@y.test}",
+		"utf-8;j+C3+B6rg+2B1@y.test": "{[] utf-8;jörg+1@y.test}",
+		"rfc822;user+tag@y.test":     "{[] rfc822;user+tag@y.test}",
+		`rfc822;a\x{41}@y.test`:      `{[] rfc822;a\x{41}@y.test}`,
+		"x400;c+3Dus;a+3D+20":        "{[] x400;c=us;a= }",
+		"rfc822;j+F6rg NOTIFY=NEVER": "{[NEVER] }",
+	} {
+		r := start(t, smtpserver.Options{})
+		c := r.greeted()
+		c.play("C: MAIL FROM:<a@c.test>\nS: 250\nC: RCPT TO:<b@mx.test> ORCPT=" + sent + "\nS: 250")
+		c.play("C: RCPT TO:<b@mx.test> ORCPT=utf-8;a\\x{A}b\nS: 501 5.5.4\nC: RCPT TO:<b@mx.test> ORCPT=a@y.test\nS: 501 5.5.4")
+		r.stop()
+		r.calls = r.calls[len(r.calls)-2:]
+		r.wantCalls("rcpt b@mx.test "+want, "close")
+	}
+}
+
 func TestLinesAndNames(t *testing.T) {
 	strict := start(t, smtpserver.Options{}).greeted()
 	strict.send("NOOP\n").play("S: 500 5.5.2 The line must end in CRLF\nC: EHLO\nS: 501")

@@ -82,7 +82,7 @@ func mendParameters(parameters string) string {
 			}
 		}
 		mended.WriteString(" " + name)
-		if hasValue { // VERP addresses often reach ORCPT with their "=" not encoded
+		if hasValue { // an ENVID often comes with its "=" not encoded
 			mended.WriteString("=" + strings.ReplaceAll(value, "=", "+3D"))
 		}
 	}

@@ -18,10 +18,11 @@ const (
 
 // transaction is the state that reset clears.
 type transaction struct {
-	stage      stage
-	address    message.Address // of the MAIL or RCPT whose parameters go-smtp is parsing
-	recipients int
-	cosigned   bool // a co-signature was judged, valid or not
+	stage             stage
+	address           message.Address // of the MAIL or RCPT whose parameters go-smtp is parsing
+	originalRecipient string          // ORCPT of the RCPT that go-smtp is reading
+	recipients        int
+	cosigned          bool // a co-signature was judged, valid or not
 }
 
 func (c *conn) reset() error {
@@ -99,6 +100,9 @@ func (c *conn) rcpt(arguments string) error {
 	case to.Domain == "" && !c.options.Lenient && !strings.EqualFold(to.Local, "postmaster"):
 		return message.Faultf(501, "5.1.3", "Bad recipient: the address has no domain")
 	}
+	if c.originalRecipient, parameters, err = cutOriginalRecipient(parameters); err != nil {
+		return message.Faultf(501, "5.5.4", "Bad ORCPT: %v", err)
+	}
 	c.address = to
 	c.forward("RCPT TO:<postmaster>" + mendParameters(parameters))
 	return nil
@@ -108,12 +112,9 @@ func (c *conn) rcpt(arguments string) error {
 // recipients would only grow.
 func (h hooks) Rcpt(_ string, parsed *smtp.RcptOptions) error {
 	c := h.c
-	var options RcptOptions
+	options := RcptOptions{OriginalRecipient: c.originalRecipient}
 	for _, event := range parsed.Notify {
 		options.Notify = append(options.Notify, string(event))
-	}
-	if parsed.OriginalRecipient != "" {
-		options.OriginalRecipient = strings.ToLower(string(parsed.OriginalRecipientType)) + ";" + message.OneLine(parsed.OriginalRecipient)
 	}
 	if h.answer("250 2.1.5 Ok", func() error { return c.session.Rcpt(c.ctx, c.address, options) }) {
 		c.recipients++
