@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
@@ -92,14 +93,19 @@ func (r *relay) reload(settings string) {
 // mailbox waits for the next message of a local user, and takes it.
 func (r *relay) mailbox(local string) mail {
 	r.t.Helper()
+	return takeMail(r.t, filepath.Join(r.Dir, "mail", r.Domain, local))
+}
+
+func takeMail(t *testing.T, maildir string) mail {
+	t.Helper()
 	var paths []string
-	eventually(r.t, "mail for "+local+"@"+r.Domain, func() bool {
-		paths = must(r.Mailbox(local))(r.t)
+	eventually(t, "mail in "+maildir, func() bool {
+		paths = must(filepath.Glob(filepath.Join(maildir, "new", "*")))(t)
 		return len(paths) > 0
 	})
-	text := must(os.ReadFile(paths[0]))(r.t)
-	check(r.t, os.Remove(paths[0]))
-	return mail{t: r.t, text: strings.ReplaceAll(string(text), "\n", "\r\n")}
+	text := must(os.ReadFile(paths[0]))(t)
+	check(t, os.Remove(paths[0]))
+	return mail{t: t, text: strings.ReplaceAll(string(text), "\n", "\r\n")}
 }
 
 // queued returns what is in the queue now.

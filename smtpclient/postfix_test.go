@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"relayd/internal/testkit"
 	"relayd/smtpclient"
 )
 
@@ -23,7 +24,7 @@ func dialPostfixSink(t *testing.T, flags []string) net.Conn {
 	if os.Getuid() == 0 {
 		flags = append(flags, "-u", "nobody")
 	}
-	command := exec.CommandContext(t.Context(), "/usr/sbin/smtp-sink", append(flags, "unix:"+socket, "1")...)
+	command := exec.CommandContext(t.Context(), testkit.Program(t, "/usr/sbin/smtp-sink"), append(flags, "unix:"+socket, "1")...)
 	check(t, command.Start())
 	t.Cleanup(func() { _ = command.Wait() })
 	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {

@@ -20,6 +20,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"relayd/internal/testkit"
 )
 
 // Server is one PostgreSQL server. It ends with the test that started it, and
@@ -51,10 +53,7 @@ func newServer(t testing.TB, settings []string) *Server {
 	t.Helper()
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb") // fails only for a bad pattern
 	if len(found) == 0 {
-		if os.Getenv("CI") == "true" {
-			t.Fatal("PostgreSQL is not installed")
-		}
-		t.Skip("PostgreSQL is not installed")
+		testkit.Unavailable(t, "PostgreSQL is not installed")
 	}
 	s := &Server{t: t, bin: filepath.Dir(found[len(found)-1]), settings: settings}
 	// Not t.TempDir, which another user cannot enter.
