@@ -10,9 +10,6 @@ import (
 	"relayd/queue"
 )
 
-// BounceOrdered is the trace event of an order to bounce. The bounce itself has its own.
-const BounceOrdered trace.Kind = "bounce-ordered"
-
 func actionRoute(name, summary string, access api.Access) api.Route[Outcome] {
 	return api.Route[Outcome]{Method: http.MethodPost, Path: "/queue/" + name, Summary: summary, Access: access}
 }
@@ -89,7 +86,7 @@ func (BounceMessages) Route() api.Route[Outcome] {
 
 func (q *Queue) bounce(ctx context.Context, caller api.Caller, r BounceMessages) (Outcome, error) {
 	return q.act(ctx, caller, r.Selection, action{
-		event: BounceOrdered, reason: r.Reason,
+		event: trace.BounceOrdered, reason: r.Reason,
 		change: func(ctx context.Context, filter queue.Filter) (int, error) {
 			return q.Queue.Bounce(ctx, filter, r.Reason)
 		},

@@ -37,17 +37,22 @@ const (
 	tagFlowID          = 21
 	tagAuthResults     = 22
 	tagRelatedID       = 23
+	tagChainReason     = 24
+	tagHopDomain       = 25 // begins a Hop
+	tagHopSealedFor    = 26
+	tagHopResult       = 27
+	tagHopReason       = 28
 )
 
 var errDamaged = errors.New("a stored trace event is damaged")
 
 // texts returns the plain text fields, each at the index of its tag.
-func (e *Event) texts() [tagRelatedID + 1]*string {
+func (e *Event) texts() [tagChainReason + 1]*string {
 	return [...]*string{
 		tagQueueID: &e.QueueID, tagKind: (*string)(&e.Kind), tagTenant: &e.Tenant, tagMessageID: &e.MessageID,
 		tagSenderLocal: &e.Sender.Local, tagSenderDomain: &e.Sender.Domain,
 		tagRemote: &e.Remote, tagTLS: &e.TLS, tagStatus: &e.Status, tagReply: &e.Reply,
-		tagSERCI: &e.SERCI, tagChain: &e.Chain, tagChainCause: &e.ChainCause,
+		tagSERCI: &e.SERCI, tagChain: &e.Chain, tagChainCause: &e.ChainCause, tagChainReason: &e.ChainReason,
 		tagFlowID: &e.FlowID, tagAuthResults: &e.AuthResults, tagRelatedID: &e.RelatedID,
 	}
 }
@@ -71,6 +76,12 @@ func (e *Event) Encode(b []byte) []byte {
 	}
 	for _, hop := range e.ChainPath {
 		b = appendText(b, tagChainHop, hop)
+	}
+	for _, hop := range e.ChainHops {
+		b = appendText(b, tagHopDomain, hop.Domain)
+		b = appendText(b, tagHopSealedFor, hop.SealedFor)
+		b = appendText(b, tagHopResult, hop.Result)
+		b = appendText(b, tagHopReason, hop.Reason)
 	}
 	return append(b, tagEnd)
 }
@@ -127,6 +138,13 @@ func (e *Event) set(tag byte, value []byte) {
 		}
 	case tagChainHop:
 		e.ChainPath = append(e.ChainPath, string(value))
+	case tagHopDomain:
+		e.ChainHops = append(e.ChainHops, Hop{Domain: string(value)})
+	case tagHopSealedFor, tagHopResult, tagHopReason:
+		if n := len(e.ChainHops); n > 0 {
+			hop := &e.ChainHops[n-1]
+			*[...]*string{&hop.SealedFor, &hop.Result, &hop.Reason}[tag-tagHopSealedFor] = string(value)
+		}
 	default:
 		if texts := e.texts(); int(tag) < len(texts) && texts[tag] != nil {
 			*texts[tag] = string(value)

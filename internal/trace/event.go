@@ -27,6 +27,8 @@ const (
 	Released    Kind = "released"
 	Retried     Kind = "retried"
 	Deleted     Kind = "deleted"
+
+	BounceOrdered Kind = "bounce-ordered" // the bounce itself has its own event
 )
 
 // Event is one step in a message's story. Only Kind and QueueID are required.
@@ -53,11 +55,22 @@ type Event struct {
 	Chain       string   `json:"chain,omitempty"`        // none, pass, neutral or fail; counted, so give it once per message
 	ChainCause  string   `json:"chain_cause,omitempty"`  // such as "serci-fail"
 	ChainPath   []string `json:"chain_path,omitempty"`   // oldest first
+	ChainReason string   `json:"chain_reason,omitempty"` // in words
+	ChainHops   []Hop    `json:"chain_hops,omitempty"`   // oldest first, with those that a failure cuts from the path
 	Replay      bool     `json:"replay,omitempty"`       // a DKIM signature was seen too often; counted like Chain
 	FlowID      string   `json:"flow_id,omitempty"`      // <id>@<d>
 	AuthResults string   `json:"auth_results,omitempty"` // the value of our Authentication-Results
 
 	RelatedID string `json:"related_id,omitempty"` // a bounce's queue id, or on a bounce the original's
+}
+
+// Hop is one seal of a chain, and the verdict on how the message came to its
+// sealer. The last is the receiver's own.
+type Hop struct {
+	Domain    string `json:"domain"`               // who sealed, or claims to have
+	SealedFor string `json:"sealed_for,omitempty"` // empty if the seal names nobody
+	Result    string `json:"result"`               // none if the hop was not judged
+	Reason    string `json:"reason,omitempty"`
 }
 
 // Opens reports whether the event begins a story.
@@ -96,12 +109,15 @@ func (e *Event) clip() {
 
 // weight estimates the bytes that the event holds on to.
 func (e *Event) weight() int {
-	n := 512 + len(e.MessageID) + len(e.Remote) + len(e.Reply) + len(e.AuthResults)
+	n := 512 + len(e.MessageID) + len(e.Remote) + len(e.Reply) + len(e.AuthResults) + len(e.ChainReason)
 	for _, recipient := range e.Recipients {
 		n += 32 + len(recipient.Local) + len(recipient.Domain)
 	}
 	for _, hop := range e.ChainPath {
 		n += 16 + len(hop)
+	}
+	for _, hop := range e.ChainHops {
+		n += 64 + len(hop.Domain) + len(hop.SealedFor) + len(hop.Reason)
 	}
 	return n
 }

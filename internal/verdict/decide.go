@@ -1,6 +1,7 @@
 package verdict
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -36,6 +37,15 @@ type Verdict struct {
 func (v Verdict) Describe(event *trace.Event) {
 	event.AuthResults, event.SERCI, event.Replay = v.Results, string(v.serci), v.replay
 	event.Chain, event.ChainCause, event.ChainPath = string(v.chain.Status), string(v.chain.Cause), v.chain.Path
+	if len(v.chain.Hops) == 0 {
+		return
+	}
+	event.ChainReason, event.ChainHops = shorten(v.chain.Reason), make([]trace.Hop, len(v.chain.Hops))
+	for i, hop := range v.chain.Hops {
+		event.ChainHops[i] = trace.Hop{
+			Domain: hop.Domain, SealedFor: cmp.Or(hop.Receiver, hop.NaiveReceiver), Result: string(hop.Status), Reason: hop.Reason,
+		}
+	}
 }
 
 // Doomed reports whether the message is rejected whatever co-signature comes,

@@ -134,7 +134,7 @@ func (e *examination) addOutcomes(ctx context.Context, findings *Findings) error
 				return err
 			}
 		}
-		outcome.Chain.Hops = nil // not acted on, so not stored
+		outcome.Chain.Hops = outline(outcome.Chain)
 		findings.Outcomes[receipt.SERCI] = outcome
 	}
 	return nil

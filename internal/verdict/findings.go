@@ -1,6 +1,8 @@
 package verdict
 
 import (
+	"strings"
+
 	"relayd/chain"
 	"relayd/dkimreplay"
 	"relayd/internal/dmarc"
@@ -37,6 +39,31 @@ type DMARC struct {
 	Domain      string       `json:"domain,omitempty"`
 	Disposition dmarc.Policy `json:"disposition"`
 	Record      string       `json:"record"` // as written
+}
+
+// maxHopText bounds the texts of a hop, parts of which a stranger wrote.
+const maxHopText = 500
+
+// outline returns as much of a chain's hops as a trace shows, since no more is worth storing.
+func outline(result chain.Result) []chain.Hop {
+	if result.Status == chain.None {
+		return nil
+	}
+	hops := make([]chain.Hop, len(result.Hops))
+	for i, hop := range result.Hops {
+		hops[i] = chain.Hop{
+			Instance: hop.Instance, Domain: shorten(hop.Domain), Status: hop.Status, Reason: shorten(hop.Reason),
+			Receiver: shorten(hop.Receiver), NaiveReceiver: shorten(hop.NaiveReceiver),
+		}
+	}
+	return hops
+}
+
+func shorten(text string) string {
+	if len(text) <= maxHopText {
+		return text
+	}
+	return strings.ToValidUTF8(text[:maxHopText], "") + "..."
 }
 
 // best returns the most favourable result that the co-signature can still have.
