@@ -38,7 +38,7 @@ func demoCommand() *cobra.Command {
 			return orInterrupted(ctx, runDemo(ctx, cmd.OutOrStdout(), demo.Options{Stay: stay}))
 		},
 	}
-	cmd.Flags().BoolVar(&stay, "stay", false, "keep the instances up, with some traffic, until Ctrl-C")
+	cmd.Flags().BoolVar(&stay, "stay", false, "keep the instances up, with some traffic and their web consoles, until Ctrl-C")
 	return cmd
 }
 
@@ -69,12 +69,15 @@ func runDemo(ctx context.Context, out io.Writer, options demo.Options) (err erro
 	}
 	n.tellRefusal(refusal)
 	if !options.Stay {
-		n.say("Next: `relayd demo --stay` keeps both servers up for you to try,\n" +
+		n.say("Next: `relayd demo --stay` keeps both servers up, with a web console,\n" +
 			"`relayd testbed` plays forwarders, lists and craftier replays, and\n" +
 			"`relayd init --domain DOMAIN` sets up a relay of your own.")
 		return nil
 	}
 	n.invite(d)
+	if err := n.offerConsoles(ctx, d); err != nil {
+		return err
+	}
 	ticker := time.NewTicker(trickleInterval)
 	defer ticker.Stop()
 	d.Trickle(ctx, ticker.C, func(err error) { n.say("The demo's own traffic: %v", err) })
@@ -183,4 +186,19 @@ func (n narrator) invite(d *demo.Demo) {
 	n.say("  relayd inspect --zone %s \"$(ls -t %s | head -1)\"", d.ZoneFile(), filepath.Join(d.Receiver.Dir, "mail", d.Receiver.Domain, "you", "new", "*"))
 	n.say("  relayd queue list -c %s", d.Sender.ConfigFile())
 	n.say("  relayd queue list -c %s", d.Receiver.ConfigFile())
+}
+
+func (n narrator) offerConsoles(ctx context.Context, d *demo.Demo) error {
+	if err := d.AddTenant(ctx); err != nil {
+		return err
+	}
+	n.heading("Web console (each link signs you in; the replays arrive at %s)", d.Receiver.Domain)
+	for _, instance := range []*loopback.Instance{d.Receiver, d.Sender} {
+		link, err := demo.SignInLink(ctx, instance)
+		if err != nil {
+			return err
+		}
+		n.say("  %s   %s", instance.Domain, link)
+	}
+	return nil
 }

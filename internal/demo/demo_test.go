@@ -91,10 +91,8 @@ func TestNeedsOnlyOneAddress(t *testing.T) {
 
 func TestTrickleIsVaried(t *testing.T) {
 	d := start(t)
-	ticks := make(chan time.Time, len(d.steps()))
-	for range cap(ticks) {
-		ticks <- time.Time{}
-	}
+	ticks := make(chan time.Time, 1)
+	ticks <- time.Time{}
 	close(ticks)
 	d.Trickle(t.Context(), ticks, func(err error) { t.Error(err) })
 

@@ -19,23 +19,27 @@ const (
 
 // Trickle sends some mail at each tick, until the context ends or the ticks do:
 // mail that is delivered, forwarded, deferred, bounced, refused and quarantined.
+// The first round waits for no tick, so that the console has some of each at once.
 // Whoever is trying the instances may make a step fail, which only goes to report.
 func (d *Demo) Trickle(ctx context.Context, ticks <-chan time.Time, report func(error)) {
 	d.transcript.Stop()
 	d.network.DNS.SetFault(lameDomain, "", dnsserver.ServerFailure)
-	for steps, turn := d.steps(), 0; ; turn++ {
-		select {
-		case <-ctx.Done():
+	for steps, turn := d.steps(), 0; ctx.Err() == nil; turn++ {
+		if turn >= len(steps) && !nextTick(ctx, ticks) {
 			return
-		case _, more := <-ticks:
-			if !more {
-				return
-			}
 		}
 		if err := steps[turn%len(steps)](ctx); err != nil && ctx.Err() == nil {
 			report(err)
 		}
 	}
+}
+
+func nextTick(ctx context.Context, ticks <-chan time.Time) (more bool) {
+	select {
+	case <-ctx.Done():
+	case _, more = <-ticks:
+	}
+	return more
 }
 
 type step func(context.Context) error
@@ -49,6 +53,7 @@ func (d *Demo) steps() []step {
 		d.replay(Victim, 550),
 		submit(d.Sender, "shop@a.example", Victim, "Your order is on its way"),
 		submit(d.Sender, Author, "eli@misspelt.example", "Photos from the trip"),
+		submit(d.Receiver, "dee@b.example", "orders@"+lameDomain, "Two more chairs, please"),
 		// A declared recipient's copy is taken, in case a late co-signature follows.
 		d.replay("trial@b.example", 250),
 		d.sweep,

@@ -35,6 +35,9 @@ func (n *Node) openAdmin() {
 // AdminHandler returns the admin API as the socket's owner sees it.
 func (n *Node) AdminHandler() http.Handler { return n.api.Socket() }
 
+// Admin returns a client of the admin API, in process, with the owner's rights.
+func (n *Node) Admin() api.Client { return n.api.As(api.Owner()) }
+
 func (n *Node) serveAdminSocket() error {
 	listener, err := unixsocket.Listen(n.dir.AdminSocket(), 0o600)
 	if err == nil {

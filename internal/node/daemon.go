@@ -11,6 +11,7 @@ import (
 	"relayd/dnspolicy"
 	"relayd/internal/certificate"
 	"relayd/internal/config"
+	"relayd/internal/console"
 	"relayd/internal/inbound"
 	"relayd/internal/outbound"
 	"relayd/internal/seal"
@@ -31,6 +32,7 @@ type daemon struct {
 	connections *smtpserver.ConnectionLimit
 	ports       []smtpPort
 	adminAddr   string
+	console     *console.Console // nil without http.admin
 	publicAddr  string
 	failed      chan error
 }

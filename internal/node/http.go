@@ -14,6 +14,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"relayd/internal/config"
+	"relayd/internal/console"
 	"relayd/queue"
 )
 
@@ -26,6 +27,12 @@ func (n *Node) serveAdmin(cfg *config.Config) error {
 	if err := n.serveAdminSocket(); err != nil || cfg.HTTP.Admin == "" {
 		return err
 	}
+	pages, err := console.New(console.Options{
+		As: n.api.As, Authenticate: n.tokens.Authenticate, Secret: n.identity.Secret(console.SecretPurpose), Log: n.Log,
+	})
+	if err != nil {
+		return err
+	}
 	listener, err := listenTCP(cfg.HTTP.Admin)
 	if err != nil {
 		return err
@@ -33,8 +40,11 @@ func (n *Node) serveAdmin(cfg *config.Config) error {
 	routes := http.NewServeMux()
 	routes.Handle("GET /metrics", promhttp.HandlerFor(n.registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}))
 	routes.HandleFunc("GET /healthz", n.health)
-	routes.Handle("/", n.api.Bearer(n.tokens.Authenticate))
-	n.daemon.adminAddr = listener.Addr().String()
+	operations := n.api.Bearer(n.tokens.Authenticate) // which knows no cookie, so no page can forge a call
+	routes.Handle("/api", operations)
+	routes.Handle("/api/", operations)
+	routes.Handle("/", pages)
+	n.daemon.adminAddr, n.daemon.console = listener.Addr().String(), pages
 	n.serveHTTP(listener, routes)
 	n.Log.Info("listening", "address", n.daemon.adminAddr, "role", "admin")
 	return nil
@@ -42,6 +52,11 @@ func (n *Node) serveAdmin(cfg *config.Config) error {
 
 // AdminAddr returns the address of a started node's http.admin.
 func (n *Node) AdminAddr() string { return n.daemon.adminAddr }
+
+// ConsoleLink returns a URL that signs in to a started node's console with the token.
+func (n *Node) ConsoleLink(token string) string {
+	return "http://" + n.daemon.adminAddr + n.daemon.console.SignInLink(token)
+}
 
 func (n *Node) servePublic(cfg *config.Config) error {
 	if cfg.HTTP.Public == "" {
