@@ -15,6 +15,7 @@ import (
 	"relayd/internal/config"
 	"relayd/internal/node"
 	"relayd/internal/store/pebblestore"
+	"relayd/internal/store/pgstore"
 )
 
 // lockPatience outlasts a command that has the store open while no daemon runs.
@@ -45,7 +46,10 @@ func (a *app) serve(ctx context.Context, stderr io.Writer) (err error) {
 	level.Set(cfg.Log.SlogLevel())
 	log := newLogger(stderr, cfg.Log.Format, &level)
 	n, err := openPatiently(ctx, cfg, log)
-	if err != nil {
+	if errors.Is(err, context.Canceled) {
+		log.Info("stopping")
+		return nil
+	} else if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.Close()) }()
@@ -81,11 +85,28 @@ func newLogger(out io.Writer, format string, level slog.Leveler) *slog.Logger {
 	return slog.New(slog.NewTextHandler(out, options))
 }
 
+// openPatiently waits a little for the store's lock, and for as long as it takes for a
+// cluster's database, which after a power cut may be the last to come up.
 func openPatiently(ctx context.Context, cfg *config.Config, log *slog.Logger) (*node.Node, error) {
-	for start := time.Now(); ; time.Sleep(50 * time.Millisecond) {
+	var logged time.Time
+	for deadline := time.Now().Add(lockPatience); ; {
 		n, err := node.Open(ctx, cfg, node.Options{Log: log})
-		if !errors.Is(err, pebblestore.ErrLocked) || time.Since(start) > lockPatience {
+		wait := 50 * time.Millisecond
+		switch {
+		case errors.Is(err, pgstore.ErrAway) && ctx.Err() == nil:
+			if time.Since(logged) > time.Minute {
+				logged = time.Now()
+				log.Error("waiting for the cluster's database; no port opens until it answers", "error", err)
+			}
+			// A command that takes the lock meanwhile waits for the database too.
+			wait, deadline = time.Second, time.Now().Add(daemonPatience)
+		case !errors.Is(err, pebblestore.ErrLocked) || time.Now().After(deadline):
 			return n, err
+		}
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return nil, ctx.Err()
 		}
 	}
 }

@@ -37,6 +37,7 @@ type Config struct {
 	Limits   Limits                       `toml:"limits"`
 	Sendmail Sendmail                     `toml:"sendmail"`
 	HTTP     HTTP                         `toml:"http"`
+	Cluster  Cluster                      `toml:"cluster"`
 	Log      Log                          `toml:"log"`
 }
 
@@ -50,6 +51,7 @@ func Defaults() *Config {
 		DMARC:    DMARC{Enforce: true},
 		Limits:   defaultLimits(),
 		Sendmail: Sendmail{Enabled: true},
+		Cluster:  Cluster{Lease: Duration(30 * time.Second)},
 		Log:      Log{Level: "info", Format: "text", KeepTraces: Duration(7 * 24 * time.Hour)},
 	}
 }
@@ -86,5 +88,6 @@ func (c *Config) check(at place) {
 	}
 	c.Limits.check(at.key("limits"))
 	c.HTTP.check(at.key("http"))
+	c.Cluster.check(at.key("cluster"))
 	c.Log.check(at.key("log"))
 }

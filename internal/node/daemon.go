@@ -64,6 +64,9 @@ func (n *Node) Start(ctx context.Context) error {
 		return err
 	}
 	// Close goes backwards: no mail comes in, then none goes out, then the stores close.
+	if n.cluster != nil {
+		n.followCluster()
+	}
 	n.background(func(ctx context.Context) error { return n.queue.Run(ctx, n.daemon.outbound) })
 	n.startHousekeeping()
 	n.startTenants()
@@ -114,7 +117,7 @@ func (n *Node) Reload(ctx context.Context, cfg *config.Config) error {
 // apply does all that can fail before it changes anything.
 func (n *Node) apply(_ context.Context, cfg *config.Config) error {
 	d := n.daemon
-	identity, err := n.dir.Identity(cfg.Signing)
+	identity, err := n.loadIdentity(cfg)
 	if err != nil {
 		return err
 	}
@@ -172,7 +175,7 @@ func needRestart(started, cfg *config.Config) []string {
 		limits.Hops, http.PublicURL = 0, ""
 		return map[string]any{
 			"listen": listeners, "limits": limits, "hostname": c.Hostname, "dns": c.DNS, "http": http, "sendmail": c.Sendmail,
-			"tls.session_tickets": c.TLS.SessionTickets, "log.format": c.Log.Format, "log.keep_traces": c.Log.KeepTraces,
+			"tls.session_tickets": c.TLS.SessionTickets, "log.format": c.Log.Format, "log.keep_traces": c.Log.KeepTraces, "cluster": c.Cluster,
 		}
 	}
 	var changed []string

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"relayd/internal/store/pgstore"
 )
 
 const pruneInterval = 10 * time.Minute
@@ -17,7 +19,8 @@ func (n *Node) startHousekeeping() {
 func (n *Node) every(interval time.Duration, name string, chore func(context.Context) error) {
 	n.background(func(ctx context.Context) error {
 		for {
-			if err := chore(ctx); err != nil && ctx.Err() == nil {
+			// The store itself says when its database is away.
+			if err := chore(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, pgstore.ErrAway) {
 				n.Log.Warn(name+" failed, and will be tried again", "error", err)
 			}
 			select {

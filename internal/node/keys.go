@@ -11,16 +11,32 @@ import (
 
 // Keys returns the keys of an instance's domain, whether or not it runs. A new
 // instance's are made, as they would be at its start; a key that has gone is an error.
-func Keys(_ context.Context, cfg *config.Config) (keyring.Keys, error) {
+// In a cluster they are the cluster's, which takes its database.
+func Keys(ctx context.Context, cfg *config.Config) (keyring.Keys, error) {
 	dir := datadir.Dir(cfg.DataDir)
 	if dir.IsNew() {
 		if _, err := dir.Complete(cfg.Hostname); err != nil {
 			return keyring.Keys{}, err
 		}
 	}
-	identity, err := dir.Identity(cfg.Signing)
+	n := &Node{dir: dir}
+	if cfg.Cluster.Enabled() {
+		var err error
+		if n.cluster, err = joinCluster(ctx, cfg, nil); err != nil {
+			return keyring.Keys{}, err
+		}
+		defer n.cluster.Close()
+	}
+	identity, err := n.loadIdentity(cfg)
 	if err != nil {
 		return keyring.Keys{}, err
 	}
 	return identity.Keys(fastrsa.Load().Signer)
+}
+
+func (n *Node) loadIdentity(cfg *config.Config) (keyring.Identity, error) {
+	if n.cluster != nil {
+		return n.cluster.identity(cfg)
+	}
+	return n.dir.Identity(cfg.Signing)
 }

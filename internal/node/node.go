@@ -62,6 +62,7 @@ type Node struct {
 	registry *prometheus.Registry
 	rsa      *fastrsa.Engine
 	identity keyring.Identity
+	cluster  *cluster // nil for a single node
 
 	stores       *stores
 	resolver     *dnspolicy.Resolver
@@ -95,13 +96,13 @@ func (n *Node) open(ctx context.Context, cfg *config.Config) error {
 	if err != nil {
 		return err
 	}
-	if len(made) > 0 {
+	if len(made) > 0 && !cfg.Cluster.Enabled() {
 		n.Log.Warn("made the missing keys; `relayd dns` prints what to publish", "files", made)
 	}
-	if n.stores, err = n.openStores(cfg); err != nil {
+	if n.stores, err = n.openStores(ctx, cfg); err != nil {
 		return err
 	}
-	if n.identity, err = n.dir.Identity(cfg.Signing); err != nil {
+	if n.identity, err = n.loadIdentity(cfg); err != nil {
 		return err
 	}
 	if n.resolver, err = dnspolicy.New(dnspolicy.Options{Servers: cfg.DNS.Servers, Trusted: cfg.DNS.Trusted}); err != nil {

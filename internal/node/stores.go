@@ -44,12 +44,18 @@ type pruner interface {
 	Prune(ctx context.Context, now time.Time) error
 }
 
-func (n *Node) openStores(cfg *config.Config) (*stores, error) {
+func (n *Node) openStores(ctx context.Context, cfg *config.Config) (*stores, error) {
+	if cfg.Cluster.Enabled() {
+		return n.openClusterStores(ctx, cfg)
+	}
 	db, err := pebblestore.Open(n.dir.Store(), pebblestore.Options{FS: n.StoreFS, Logger: n.Log})
 	if err != nil {
 		return nil, err
 	}
 	n.closers = append(n.closers, db.Close)
+	if err := checkNotMigrating(n.dir); err != nil {
+		return nil, err
+	}
 	db.SetMinFreeDisk(int64(cfg.Limits.MinFreeDisk))
 	webhooks, err := db.Webhooks()
 	if err != nil {

@@ -1,9 +1,11 @@
 // Package shaping decides how much each destination is sent, and when. It keeps
 // to the configured limits, sends less to a destination that pushes back, and
-// pauses one that is dead. All its state is behind Shaper.
+// pauses one that is dead. All its state is behind Shaper, which in a cluster
+// takes only its node's share of each limit.
 package shaping
 
 import (
+	"cmp"
 	"sync"
 	"time"
 
@@ -61,6 +63,8 @@ type Shaper struct {
 
 	mu           sync.Mutex
 	destinations *simplelru.LRU[string, *state]
+	active       map[string]*state // what the other nodes are told of; nil without a cluster
+	allotments   map[string]allotment
 }
 
 // New returns a Shaper that knows no destination yet.
@@ -78,7 +82,12 @@ func (s *Shaper) Capacity(destination string, limits Limits) (limit int, pausedU
 	if !known {
 		d = &state{window: firstWindow}
 	}
-	return d.capacity(limits, s.now())
+	now := s.now()
+	limits, wait := s.allotments[destination].divide(limits, now)
+	if !wait.IsZero() {
+		return 0, wait
+	}
+	return d.capacity(limits, now)
 }
 
 // Turn is one delivery's place at a destination.
@@ -98,7 +107,12 @@ func (s *Shaper) Begin(destination string, limits Limits) *Turn {
 		d = &state{window: firstWindow}
 		s.destinations.Add(destination, d)
 	}
-	admitted, answers := d.begin(limits, s.now()), d.answers
+	now := s.now()
+	limits, wait := s.allotments[destination].divide(limits, now)
+	admitted, answers := wait.IsZero() && d.begin(limits, now), d.answers
+	if admitted && s.active != nil {
+		s.active[destination] = d
+	}
 	s.mu.Unlock()
 	if !admitted {
 		return nil
@@ -142,13 +156,13 @@ func (s *Shaper) LastError(destination string) string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if d, known := s.destinations.Peek(destination); known {
-		return d.lastError
+		return cmp.Or(d.lastError, s.allotments[destination].Reason)
 	}
-	return ""
+	return s.allotments[destination].Reason
 }
 
-// Resume ends the destination's pause, or with "" every pause. The next
-// delivery is a probe.
+// Resume ends this node's pause of the destination, or with "" all its pauses.
+// The next delivery is a probe.
 func (s *Shaper) Resume(destination string) {
 	names := []string{destination}
 	var resumed []string

@@ -23,8 +23,10 @@ type state struct {
 	growAt   time.Time // when the window may next grow; zero if at every success
 	answers  uint64    // deliveries that it has answered
 	nextTurn time.Time // by the rate
+	begun    bool      // a delivery, since the last exchange with other nodes
 
 	pauses      int // in a row
+	pausedAt    time.Time
 	pausedUntil time.Time
 	dead        bool // mail was deferred because it was unreachable
 	lastError   string
@@ -47,7 +49,7 @@ func (d *state) begin(limits Limits, now time.Time) bool {
 	if limit, _ := d.capacity(limits, now); d.inFlight >= limit {
 		return false
 	}
-	d.inFlight++
+	d.inFlight, d.begun = d.inFlight+1, true
 	d.charge(1, limits, now)
 	return true
 }
@@ -83,7 +85,7 @@ func (d *state) succeed(limits Limits, now time.Time) (revived bool) {
 // suspend is for a delivery that failed although it had the destination to itself.
 func (d *state) suspend(report Report, limits Limits, now time.Time) {
 	d.dead = d.dead || report.Health == Unreachable
-	d.pausedUntil = now.Add(pause(d.pauses, limits.Retry))
+	d.pausedAt, d.pausedUntil = now, now.Add(pause(d.pauses, limits.Retry))
 	d.pauses, d.lastError = d.pauses+1, report.Error
 }
 

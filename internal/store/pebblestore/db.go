@@ -11,7 +11,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"os"
 	"sync"
@@ -79,12 +78,8 @@ func (db *DB) open() (err error) {
 	if err := db.fs.MkdirAll(db.dir, 0o700); err != nil {
 		return err
 	}
-	if db.lock, err = pebble.LockDirectory(db.dir, db.fs); err != nil {
-		// Only a failure to create the lock file comes with a path.
-		if _, isFileFault := errors.AsType[*fs.PathError](err); isFileFault {
-			return err
-		}
-		return fmt.Errorf("%w (%w)", ErrLocked, err)
+	if db.lock, err = lockDirectory(db.dir, db.fs); err != nil {
+		return err
 	}
 	if db.pebble, err = pebble.Open(db.dir, db.pebbleOptions()); err != nil {
 		return err

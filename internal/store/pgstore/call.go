@@ -122,9 +122,12 @@ func column[T any](ctx context.Context, db *DB, how mode, sql string, args ...an
 
 // The SQLSTATE codes that are told apart.
 const (
-	readOnlyTransaction = "25006"
-	diskFull            = "53100"
-	queryCancelled      = "57014"
+	readOnlyTransaction  = "25006"
+	invalidAuthorization = "28000"
+	invalidPassword      = "28P01"
+	noSuchDatabase       = "3D000"
+	diskFull             = "53100"
+	queryCancelled       = "57014"
 )
 
 func hasCode(err error, codes ...string) bool {

@@ -14,6 +14,7 @@ import (
 
 	"relayd/dkimreplay"
 	"relayd/internal/keyring"
+	"relayd/internal/shaping"
 	"relayd/internal/store/pgstore/pgtest"
 	"relayd/internal/tenant"
 )
@@ -139,12 +140,12 @@ func (c cluster) replay() {
 func (c cluster) shaping() {
 	const busy = "busy\x00\xff"
 	nodes := []*DB{c.node(), c.node(), c.node()}
-	exchange := func(node int, own map[string]Activity) map[string]Share {
+	exchange := func(node int, own map[string]shaping.Activity) map[string]shaping.Share {
 		shares, err := nodes[node].Shaping().Exchange(c.Context(), own)
 		check(c, err)
 		return shares
 	}
-	all := map[string]Activity{busy: {Busy: true}}
+	all := map[string]shaping.Activity{busy: {Busy: true}}
 	var connections int
 	for range 2 {
 		connections = 0
@@ -155,7 +156,7 @@ func (c cluster) shaping() {
 	if interval := exchange(0, all)[busy].Interval(time.Second, 20); connections != 20 || interval != 3*time.Second {
 		c.Errorf("the nodes have %d connections in all, and an interval of %v", connections, interval)
 	}
-	exchange(1, map[string]Activity{"dead": {Pause: time.Hour, Reason: "421"}})
+	exchange(1, map[string]shaping.Activity{"dead": {Pause: time.Hour, Reason: "421"}})
 	shares := exchange(0, all)
 	if dead := shares["dead"]; shares[busy].Others != 1 || dead.Others != 0 || dead.Pause < 59*time.Minute || dead.Pause > time.Hour || dead.Reason != "421" {
 		c.Errorf("after a node has paused one and left the other: %+v", shares)

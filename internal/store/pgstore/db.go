@@ -93,13 +93,18 @@ func (db *DB) open(ctx context.Context, config *pgxpool.Config, secret []byte) (
 		return err
 	}
 	conn, err := db.connect(ctx)
-	if err != nil {
+	if hasCode(err, invalidAuthorization, invalidPassword, noSuchDatabase) {
+		return fmt.Errorf("%w; check cluster.postgres, and that the role and the database exist", err)
+	} else if err != nil {
 		return fmt.Errorf("%w: %w", ErrAway, err)
 	}
 	if err = db.prepareSchema(ctx, conn, secret); err == nil {
 		err = db.probe(ctx, conn, false)
 	}
 	if err != nil {
+		if conn.IsClosed() || errors.Is(err, errNotReplicated) {
+			err = fmt.Errorf("%w: %w", ErrAway, err)
+		}
 		hangUp(conn)
 		return err
 	}

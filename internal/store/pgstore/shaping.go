@@ -5,6 +5,8 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"time"
+
+	"relayd/internal/shaping"
 )
 
 // reportLifetime is how long a node that has fallen silent keeps its shares.
@@ -17,41 +19,13 @@ type Shaping struct {
 	node string
 }
 
-// Activity is what one node is doing about a destination.
-type Activity struct {
-	// Busy says that it is delivering there, or has mail that waits for a turn.
-	Busy bool
-	// Pause is what is left of a pause that this node began itself, and Reason why.
-	Pause  time.Duration
-	Reason string
-}
-
-// Share is what the other nodes are doing about a destination. The zero Share is
-// that of a node which has the destination to itself.
-type Share struct {
-	// Others are busy with it, and Ahead of them come before this node in a fixed order.
-	Others, Ahead int
-	// Pause is what is left of their longest pause, and Reason why.
-	Pause  time.Duration
-	Reason string
-}
-
-// Connections returns this node's part of a limit. The parts of the busy nodes add up
-// to the limit, so with more nodes than connections some get none.
-func (s Share) Connections(limit int) int { return (limit + s.Others - s.Ahead) / (s.Others + 1) }
-
-// Interval returns the time between this node's messages, given that between the
-// cluster's. Only nodes that get a connection share the rate.
-func (s Share) Interval(interval time.Duration, connections int) time.Duration {
-	return interval * time.Duration(max(1, min(s.Others+1, connections)))
-}
-
 // reportedActivity is an element of a row of shaping.
 type reportedActivity struct {
 	Destination []byte        `json:"destination"`
 	Busy        bool          `json:"busy,omitempty"`
 	Pause       time.Duration `json:"pause_ns,omitempty"`
 	Reason      string        `json:"reason,omitempty"`
+	Resume      bool          `json:"resume,omitempty"`
 }
 
 // Shaping returns this node's view of the cluster's shaping.
@@ -66,16 +40,16 @@ func openShaping(db *DB) *Shaping {
 
 // Exchange replaces this node's report, and returns a Share for each destination that
 // another node has reported. It is to be called about once a second.
-func (s *Shaping) Exchange(ctx context.Context, own map[string]Activity) (map[string]Share, error) {
+func (s *Shaping) Exchange(ctx context.Context, own map[string]shaping.Activity) (map[string]shaping.Share, error) {
 	activities := make([]reportedActivity, 0, len(own))
 	for destination, a := range own {
-		activities = append(activities, reportedActivity{[]byte(destination), a.Busy, a.Pause, a.Reason})
+		activities = append(activities, reportedActivity{Destination: []byte(destination), Busy: a.Busy, Pause: a.Pause, Reason: a.Reason})
 	}
 	report, err := json.Marshal(activities)
 	if err != nil {
 		return nil, err
 	}
-	shares := map[string]Share{}
+	shares := map[string]shaping.Share{}
 	var ahead bool
 	var age time.Duration
 	var theirs record
@@ -86,7 +60,7 @@ func (s *Shaping) Exchange(ctx context.Context, own map[string]Activity) (map[st
 			var activities []reportedActivity
 			err := theirs.decode(&activities)
 			for _, a := range activities {
-				shares[string(a.Destination)] = shares[string(a.Destination)].with(a, ahead, max(age, 0))
+				shares[string(a.Destination)] = a.addTo(shares[string(a.Destination)], ahead, max(age, 0))
 			}
 			return err
 		})
@@ -96,7 +70,20 @@ func (s *Shaping) Exchange(ctx context.Context, own map[string]Activity) (map[st
 	return shares, nil
 }
 
-func (s Share) with(a reportedActivity, ahead bool, age time.Duration) Share {
+// Resume ends every node's pause of a destination. The order is a report of its
+// own, so it is heard even if the process that gave it ends at once.
+func (s *Shaping) Resume(ctx context.Context, destination string) error {
+	report, err := json.Marshal([]reportedActivity{{Destination: []byte(destination), Resume: true}})
+	if err == nil {
+		_, err = s.db.exec(ctx, quickly, `INSERT INTO shaping VALUES ($1, now(), $2)`, rand.Text(), report)
+	}
+	return err
+}
+
+func (a reportedActivity) addTo(s shaping.Share, ahead bool, age time.Duration) shaping.Share {
+	if a.Resume && (s.Resumed == 0 || age < s.Resumed) {
+		s.Resumed = max(age, 1)
+	}
 	if a.Busy {
 		if s.Others++; ahead {
 			s.Ahead++

@@ -84,6 +84,9 @@ CREATE TABLE trace_index (
 -- What each node said last. It is said again within a second, so it needs no log.
 CREATE UNLOGGED TABLE shaping (node text PRIMARY KEY, reported timestamptz NOT NULL, report bytea NOT NULL);
 
+-- What `relayd migrate` has brought. A receipt outlasts the message or the records that it is for.
+CREATE TABLE migration_receipts (receipt bytea PRIMARY KEY);
+
 CREATE TABLE api_tokens (
     name   bytea PRIMARY KEY,
     hash   bytea NOT NULL UNIQUE,
