@@ -12,7 +12,7 @@ import (
 
 // SubmitBounce queues a report of ours, as mail that the instance's domain
 // submitted. One for a forwarded message goes back to its first sender.
-func (s *Service) SubmitBounce(ctx context.Context, to message.Address, _ string, report io.Reader) error {
+func (s *Service) SubmitBounce(ctx context.Context, to message.Address, requireTLS bool, report io.Reader) error {
 	t := &transaction{Service: s, Rules: s.rules.Load(), client: client{kind: chain.TrustedNetwork}}
 	targets, err := t.directory.Resolve(to, time.Now())
 	if err != nil {
@@ -22,7 +22,7 @@ func (s *Service) SubmitBounce(ctx context.Context, to message.Address, _ string
 	t.recipients = []recipient{{address: to, targets: targets}}
 
 	r := t.newReception()
-	r.envelope.SignAs = t.config.Domain
+	r.envelope.SignAs, r.envelope.RequireTLS = t.config.Domain, requireTLS
 	if r.content, err = s.read(report); err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
+	"strings"
 	"time"
 
 	"relayd/internal/config"
@@ -20,7 +21,14 @@ const (
 	connectWait     = 5 * time.Second
 )
 
-var errOurselves = errors.New("the server greets with our own name")
+// greetingWait is how long a server has to get through the greeting, EHLO and
+// STARTTLS if there is another to try. It outlasts the usual pauses against spam.
+const greetingWait = 15 * time.Second
+
+var (
+	errOurselves = errors.New("the server greets with our own name")
+	errSlow      = errors.New("the server is slow to greet")
+)
 
 func (d *Dialer) mxPort() string { return strconv.Itoa(d.delivery.Port) }
 
@@ -30,14 +38,7 @@ func (d *Dialer) keyFor(h *host) poolKey { return poolKey{d, h.name, h.port, h.s
 // Conn only says whom it concerns.
 func (d *Dialer) connect(ctx context.Context, h *host, last bool) (*Conn, error) {
 	c := &Conn{Peer: Peer{Host: h.name}, key: d.keyFor(h), opened: time.Now()}
-	wait := connectWait
-	if last {
-		wait = lastConnectWait
-	}
-	err := d.open(ctx, c, h, h.addrs, wait)
-	if err == nil && !h.security.plain && d.route.TLS != config.TLSImplicit {
-		err = d.startTLS(ctx, c, h)
-	}
+	err := d.greet(ctx, c, h, last)
 	if err == nil {
 		c.Trust = "none"
 		if state, encrypted := c.Client.TLS(); encrypted {
@@ -51,14 +52,49 @@ func (d *Dialer) connect(ctx context.Context, h *host, last bool) (*Conn, error)
 	return c, h.security.explain(err)
 }
 
-// open dials and greets.
-func (d *Dialer) open(ctx context.Context, c *Conn, h *host, addrs []netip.Addr, wait time.Duration) error {
-	socket, err := d.call(ctx, c, h, addrs, wait)
+// greet takes a connection as far as TLS. Only a server that others wait for
+// gets less time than RFC 5321 section 4.5.3.2 gives it, and then fails with errSlow.
+func (d *Dialer) greet(ctx context.Context, c *Conn, h *host, last bool) error {
+	wait := connectWait
+	if last || h.secondRound {
+		wait = lastConnectWait
+	}
+	socket, err := d.call(ctx, c, h, h.addrs, wait)
 	if err != nil {
-		if failed, ok := errors.AsType[*net.OpError](err); ok {
-			err = failed.Err
-		}
-		return message.Faultf(451, "4.4.1", "No connection could be made: %v", err)
+		return err
+	}
+	if !h.secondRound && (!last || len(h.addrs) > 1) {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, greetingWait, errSlow)
+		defer cancel()
+	}
+	err = d.open(ctx, c, h, socket)
+	if h.secondRound && d.mayNeedHELO(h, err) {
+		c.helo = true
+		err = d.redial(ctx, c, h)
+	}
+	if err == nil && !h.security.plain && d.route.TLS != config.TLSImplicit {
+		err = d.startTLS(ctx, c, h)
+	}
+	if errors.Is(context.Cause(ctx), errSlow) {
+		return errSlow
+	}
+	return err
+}
+
+// redial replaces a spoilt connection with one to the same address.
+func (d *Dialer) redial(ctx context.Context, c *Conn, h *host) error {
+	socket, err := d.call(ctx, c, h, []netip.Addr{c.addr}, lastConnectWait)
+	if err != nil {
+		return err
+	}
+	return d.open(ctx, c, h, socket)
+}
+
+// open reads the greeting and answers it.
+func (d *Dialer) open(ctx context.Context, c *Conn, h *host, socket net.Conn) (err error) {
+	if c.helo {
+		socket = &heloConn{Conn: socket}
 	}
 	var greeting string
 	options := smtpclient.Options{
@@ -66,6 +102,9 @@ func (d *Dialer) open(ctx context.Context, c *Conn, h *host, addrs []netip.Addr,
 		Transcript: func(sent bool, line string) {
 			if greeting == "" {
 				greeting = line
+			}
+			if sent && c.helo && strings.HasPrefix(line, "EHLO ") {
+				line = "HELO " + d.route.EHLOName
 			}
 			if d.options.Transcript != nil {
 				d.options.Transcript(c.Remote, sent, line)
@@ -88,13 +127,20 @@ func (d *Dialer) call(ctx context.Context, c *Conn, h *host, addrs []netip.Addr,
 	defer cancel()
 	if path := d.route.LMTPSocket(); path != "" {
 		c.Remote = path
-		return new(net.Dialer).DialContext(ctx, "unix", path)
+		socket, err = new(net.Dialer).DialContext(ctx, "unix", path)
+	} else {
+		socket, c.addr, err = race(ctx, addrs, func(ctx context.Context, addr netip.Addr) (net.Conn, error) {
+			return d.dial(ctx, d.source, net.JoinHostPort(addr.String(), h.port))
+		})
+		c.Remote = h.at(c.addr)
 	}
-	socket, c.addr, err = race(ctx, addrs, func(ctx context.Context, addr netip.Addr) (net.Conn, error) {
-		return d.dial(ctx, d.source, net.JoinHostPort(addr.String(), h.port))
-	})
-	c.Remote = h.name + "[" + c.addr.String() + "]:" + h.port
-	return socket, err
+	if err == nil {
+		return socket, nil
+	}
+	if failed, ok := errors.AsType[*net.OpError](err); ok {
+		err = failed.Err
+	}
+	return nil, message.Faultf(451, "4.4.1", "No connection could be made: %v", err)
 }
 
 func dialTCP(ctx context.Context, from netip.Addr, to string) (net.Conn, error) {
@@ -119,5 +165,5 @@ func (d *Dialer) startTLS(ctx context.Context, c *Conn, h *host) error {
 	if c.Reusable() {
 		return nil
 	}
-	return d.open(ctx, c, h, []netip.Addr{c.addr}, lastConnectWait)
+	return d.redial(ctx, c, h)
 }

@@ -18,6 +18,7 @@ import (
 	"relayd/dnspolicy"
 	"relayd/internal/certificate"
 	"relayd/internal/config"
+	"relayd/internal/datadir"
 	"relayd/internal/route"
 	"relayd/smtpclient"
 )
@@ -41,7 +42,7 @@ type Options struct {
 type Connector struct {
 	options Options
 	pool    *pool
-	silent  *lru.Cache[string, time.Time] // hosts that kept us waiting in vain, and until when they come last
+	silent  *lru.Cache[string, time.Time] // hosts and addresses that kept us waiting in vain, and until when they come last
 	dial    func(ctx context.Context, from netip.Addr, to string) (net.Conn, error)
 
 	// These belong to Configure and Close.
@@ -84,7 +85,7 @@ func (c *Connector) Configure(cfg *config.Config, routes []*route.Route) (map[*r
 	dialers, grants := map[*route.Route]*Dialer{}, map[grantKey]*grant{}
 	for i, r := range routes {
 		dialers[r] = &Dialer{Connector: c, route: r, delivery: cfg.Delivery, self: self}
-		if err := dialers[r].load(grants); err != nil {
+		if err := dialers[r].load(datadir.Dir(cfg.DataDir), grants); err != nil {
 			return nil, fmt.Errorf("route %d: %w", i+1, err)
 		}
 	}
@@ -97,7 +98,7 @@ func (c *Connector) Configure(cfg *config.Config, routes []*route.Route) (map[*r
 	return dialers, nil
 }
 
-func (d *Dialer) load(grants map[grantKey]*grant) (err error) {
+func (d *Dialer) load(dir datadir.Dir, grants map[grantKey]*grant) (err error) {
 	r := d.route
 	d.source, _ = netip.ParseAddr(r.SourceAddress) // checked, or empty
 	if d.roots, err = loadRoots(r.CAFile); err != nil {
@@ -112,7 +113,7 @@ func (d *Dialer) load(grants map[grantKey]*grant) (err error) {
 		return fmt.Errorf("password: %w", err)
 	}
 	if r.OAuth2 != nil {
-		d.grant, err = findGrant(r.OAuth2, d.grants, grants)
+		d.grant, err = findGrant(r.OAuth2, dir, d.grants, grants)
 	}
 	return err
 }

@@ -27,9 +27,7 @@ func (s *Search) listHosts(ctx context.Context) error {
 			s.hosts = append(s.hosts, fixedHost(address))
 		}
 	}
-	if len(s.hosts) > 1 {
-		s.putSilentLast()
-	}
+	s.hosts = silentLast(s.dialer, s.hosts, (*host).String)
 	return nil
 }
 
@@ -38,20 +36,26 @@ func fixedHost(address string) *host {
 	return &host{name: name, port: port}
 }
 
-func (s *Search) putSilentLast() {
-	var prompt, silent []*host
-	now := s.dialer.options.Now()
-	for _, h := range s.hosts {
-		if until, _ := s.dialer.silent.Peek(h.String()); now.Before(until) {
-			silent = append(silent, h)
+// silentLast reorders hosts or addresses, which name gives their keys in Connector.silent.
+func silentLast[T any](d *Dialer, all []T, name func(T) string) []T {
+	if len(all) < 2 {
+		return all
+	}
+	var prompt, silent []T
+	now := d.options.Now()
+	for _, one := range all {
+		if until, _ := d.silent.Peek(name(one)); now.Before(until) {
+			silent = append(silent, one)
 		} else {
-			prompt = append(prompt, h)
+			prompt = append(prompt, one)
 		}
 	}
-	s.hosts = append(prompt, silent...)
+	return append(prompt, silent...)
 }
 
 func (h *host) String() string { return net.JoinHostPort(h.name, h.port) }
+
+func (h *host) at(addr netip.Addr) string { return h.name + "[" + addr.String() + "]:" + h.port }
 
 func (s *Search) listMailHosts(ctx context.Context) (err error) {
 	d, domain := s.dialer, s.need.Domain
@@ -184,6 +188,7 @@ func (s *Search) takeAddresses(h *host, addrs []netip.Addr) bool {
 			return s.reject(h, message.Faultf(451, "4.4.4", "The host %s has no address that can be reached from %s", h.name, source))
 		}
 	}
+	addrs = silentLast(s.dialer, addrs, h.at)
 	h.resolved, h.addrs = true, addrs[:min(len(addrs), maxHostAddresses, maxAddresses-s.addresses)]
 	s.addresses += len(h.addrs)
 	return len(h.addrs) > 0

@@ -1,9 +1,11 @@
 package nexthop
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"strings"
 	"sync"
 	"time"
@@ -12,6 +14,7 @@ import (
 	"golang.org/x/oauth2/clientcredentials"
 
 	"relayd/internal/config"
+	"relayd/internal/datadir"
 	"relayd/message"
 	"relayd/smtpclient"
 )
@@ -36,7 +39,7 @@ func (d *Dialer) logIn(ctx context.Context, client *smtpclient.Client) (err erro
 	// A token may be revoked before it expires, so a refused one is replaced once.
 	for first := true; ; first = false {
 		var cached bool
-		if login.Token, cached, err = d.grant.accessToken(ctx); err != nil {
+		if login.Token, cached, err = d.grant.accessToken(ctx, d.options.Log); err != nil {
 			return message.Faultf(454, "4.7.0", "No OAuth2 token could be had for the route's login").Because(err)
 		}
 		err = client.Auth(ctx, login)
@@ -55,16 +58,17 @@ type grantKey struct{ tokenURL, clientID, clientSecret, refreshToken, scopes str
 
 // grant keeps the tokens of one OAuth2 client.
 type grant struct {
-	key grantKey
+	key  grantKey
+	file tokenFile
 
-	mu           sync.Mutex // held while fetching, since a refresh token may be good only once
-	refreshToken string
-	token        *oauth2.Token
+	mu      sync.Mutex // held while fetching, since a refresh token may be good only once
+	unsaved string     // a refresh token that is newer than the file's
+	token   *oauth2.Token
 }
 
 // findGrant carries a grant over from the last configuration if its settings
-// are the same, so that a reload does not bring back a spent refresh token.
-func findGrant(settings *config.OAuth2, last, next map[grantKey]*grant) (_ *grant, err error) {
+// are the same, so that a reload costs none of its tokens.
+func findGrant(settings *config.OAuth2, dir datadir.Dir, last, next map[grantKey]*grant) (_ *grant, err error) {
 	key := grantKey{tokenURL: settings.TokenURL, clientID: settings.ClientID, scopes: strings.Join(settings.Scopes, " ")}
 	if key.clientSecret, err = settings.ClientSecret.Reveal(); err != nil {
 		return nil, fmt.Errorf("client_secret: %w", err)
@@ -75,35 +79,62 @@ func findGrant(settings *config.OAuth2, last, next map[grantKey]*grant) (_ *gran
 	if last[key] != nil {
 		next[key] = last[key]
 	} else if next[key] == nil {
-		next[key] = &grant{key: key, refreshToken: key.refreshToken}
+		next[key] = &grant{key: key, file: tokenFileFor(dir, key)}
 	}
 	return next[key], nil
 }
 
-func (g *grant) accessToken(ctx context.Context) (token string, cached bool, err error) {
+func (g *grant) accessToken(ctx context.Context, log *slog.Logger) (token string, cached bool, err error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.token.Valid() {
 		return g.token.AccessToken, true, nil
 	}
+	refreshToken, err := g.refreshToken()
+	if err != nil {
+		return "", false, err
+	}
 	ctx, cancel := context.WithTimeout(ctx, tokenWait)
 	defer cancel()
-	fetched, err := g.source(ctx).Token()
+	fetched, err := g.source(ctx, refreshToken).Token()
 	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
 		// The rest of its answer may quote the request.
 		return "", false, fmt.Errorf("the token service answered with HTTP status %d and error %.60q", refusal.Response.StatusCode, refusal.ErrorCode)
 	} else if err != nil {
 		return "", false, err
 	}
-	if g.token = fetched; g.refreshToken != "" && fetched.RefreshToken != "" {
-		g.refreshToken = fetched.RefreshToken
+	if g.token = fetched; refreshToken != "" && fetched.RefreshToken != refreshToken {
+		g.unsaved = cmp.Or(fetched.RefreshToken, g.unsaved)
 	}
+	g.save(log)
 	return fetched.AccessToken, false, nil
 }
 
-func (g *grant) source(ctx context.Context) oauth2.TokenSource {
+// refreshToken returns the newest, or "" under client credentials. The file is
+// read each time, since a grant with another client secret may have written it.
+func (g *grant) refreshToken() (string, error) {
+	if g.unsaved != "" || g.key.refreshToken == "" {
+		return g.unsaved, nil
+	}
+	saved, err := g.file.read()
+	return cmp.Or(saved, g.key.refreshToken), err
+}
+
+// save holds up no mail if it fails; the next fetch tries again.
+func (g *grant) save(log *slog.Logger) {
+	if g.unsaved == "" {
+		return
+	}
+	if err := g.file.write(g.unsaved); err != nil {
+		log.Error("cannot save a rotated OAuth2 refresh token, so a restart would lose it", "client_id", g.key.clientID, "error", err)
+		return
+	}
+	g.unsaved = ""
+}
+
+func (g *grant) source(ctx context.Context, refreshToken string) oauth2.TokenSource {
 	k := g.key
-	if g.refreshToken == "" {
+	if refreshToken == "" {
 		client := clientcredentials.Config{ClientID: k.clientID, ClientSecret: k.clientSecret, TokenURL: k.tokenURL, Scopes: strings.Fields(k.scopes)}
 		return client.TokenSource(ctx)
 	}
@@ -111,7 +142,7 @@ func (g *grant) source(ctx context.Context) oauth2.TokenSource {
 	if k.clientSecret == "" {
 		client.Endpoint.AuthStyle = oauth2.AuthStyleInParams // a public client has nothing for HTTP Basic
 	}
-	return client.TokenSource(ctx, &oauth2.Token{RefreshToken: g.refreshToken})
+	return client.TokenSource(ctx, &oauth2.Token{RefreshToken: refreshToken})
 }
 
 func (g *grant) discard(accessToken string) {

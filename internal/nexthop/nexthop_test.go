@@ -83,13 +83,8 @@ func TestAddressesThatAnMXMayNotHave(t *testing.T) {
 
 // twoHosts returns a Dialer whose first host never takes a call, and the count of QUITs at the second.
 func twoHosts(t *testing.T) (*Dialer, *atomic.Int32) {
-	cfg, err := config.Parse("relayd.toml", "domain = 'a.example'\n[[route]]\nhosts = ['192.0.2.1', '192.0.2.2']")
-	if err != nil {
-		t.Fatal(err)
-	}
-	connector, quits := New(Options{Resolver: &dnspolicy.Resolver{}, Now: time.Now}), new(atomic.Int32)
-	t.Cleanup(connector.Close)
-	connector.dial = func(ctx context.Context, _ netip.Addr, to string) (net.Conn, error) {
+	quits := new(atomic.Int32)
+	return dialerFor(t, "'192.0.2.1', '192.0.2.2'", func(ctx context.Context, _ netip.Addr, to string) (net.Conn, error) {
 		if to == "192.0.2.1:25" {
 			<-ctx.Done()
 			return nil, ctx.Err()
@@ -97,13 +92,23 @@ func twoHosts(t *testing.T) (*Dialer, *atomic.Int32) {
 		near, far := net.Pipe()
 		go agree(far, quits)
 		return near, nil
+	}), quits
+}
+
+func dialerFor(t *testing.T, hosts string, dial func(context.Context, netip.Addr, string) (net.Conn, error)) *Dialer {
+	cfg, err := config.Parse("relayd.toml", "domain = 'a.example'\n[[route]]\nhosts = ["+hosts+"]")
+	if err != nil {
+		t.Fatal(err)
 	}
+	connector := New(Options{Resolver: &dnspolicy.Resolver{}, Now: time.Now})
+	t.Cleanup(connector.Close)
+	connector.dial = dial
 	routes := route.New(cfg).Routes()
 	dialers, err := connector.Configure(cfg, routes)
 	if err != nil {
 		t.Fatal(err)
 	}
-	return dialers[routes[0]], quits
+	return dialers[routes[0]]
 }
 
 func agree(conn net.Conn, quits *atomic.Int32) {
@@ -163,4 +168,88 @@ func TestIdleAndOldConnectionsEnd(t *testing.T) {
 			t.Fatal("an old connection was kept")
 		}
 	})
+}
+
+// greetingAfter returns a Dialer for the hosts, each of whose addresses takes the
+// call and greets after its delay. An address without one refuses the call.
+func greetingAfter(t *testing.T, hosts string, delays map[string]time.Duration) *Dialer {
+	return dialerFor(t, hosts, func(_ context.Context, _ netip.Addr, to string) (net.Conn, error) {
+		delay, listens := delays[to]
+		if !listens {
+			return nil, syscall.ECONNREFUSED
+		}
+		near, far := net.Pipe()
+		go func() {
+			_ = far.SetReadDeadline(time.Now().Add(delay))
+			if _, err := far.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+				_ = far.SetReadDeadline(time.Time{})
+				agree(far, new(atomic.Int32))
+			}
+		}()
+		return near, nil
+	})
+}
+
+func TestAHostThatIsSlowToGreet(t *testing.T) {
+	const first, second, both = "192.0.2.1:25", "192.0.2.2:25", "'192.0.2.1', '192.0.2.2'"
+	const slow, brief = 4 * time.Minute, 15 * time.Second
+	for name, c := range map[string]struct {
+		hosts  string
+		delays map[string]time.Duration
+		want   time.Duration
+	}{
+		"does not hold up the next":     {both, map[string]time.Duration{first: time.Hour, second: 0}, brief},
+		"is waited for if alone":        {"'192.0.2.1'", map[string]time.Duration{first: slow}, slow},
+		"is waited for if last":         {both, map[string]time.Duration{second: slow}, slow},
+		"is waited for if others fail":  {both, map[string]time.Duration{first: slow}, brief + slow},
+		"is waited for if all are slow": {both, map[string]time.Duration{first: slow, second: slow}, 2*brief + slow},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				dialer, started := greetingAfter(t, c.hosts, c.delays), time.Now()
+				connect(t, dialer).Release()
+				if waited := time.Since(started); waited != c.want {
+					t.Errorf("waited %v, want %v", waited, c.want)
+				}
+			})
+		})
+	}
+}
+
+func TestAnAddressThatNeverGreetsIsWaitedForBrieflyAndOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dialer := greetingAfter(t, "'mx.example'", map[string]time.Duration{"[2001:db8::1]:25": time.Hour, "192.0.2.1:25": 0})
+		started := time.Now()
+		for range 3 {
+			conn, failure := searchBothFamilies(dialer).Next(t.Context())
+			if failure != nil {
+				t.Fatal(failure.Err)
+			}
+			defer conn.Release()
+		}
+		if waited := time.Since(started); waited != 15*time.Second {
+			t.Errorf("waited %v", waited)
+		}
+	})
+}
+
+func TestAddressesThatTakeNoCallAreWaitedForTogether(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dialer := dialerFor(t, "'mx.example'", func(ctx context.Context, _ netip.Addr, _ string) (net.Conn, error) {
+			<-ctx.Done()
+			return nil, ctx.Err()
+		})
+		started := time.Now()
+		if _, failure := searchBothFamilies(dialer).Next(t.Context()); failure == nil || time.Since(started) != lastConnectWait {
+			t.Errorf("got %v after %v", failure, time.Since(started))
+		}
+	})
+}
+
+// searchBothFamilies stands in for DNS: its one host has ipv6 and ipv4.
+func searchBothFamilies(d *Dialer) *Search {
+	search, h := d.Search(Need{}), fixedHost("mx.example:25")
+	search.listed, search.hosts = true, []*host{h}
+	search.takeAddresses(h, []netip.Addr{ipv6, ipv4})
+	return search
 }

@@ -37,6 +37,7 @@ type Conn struct {
 
 	key      poolKey
 	addr     netip.Addr
+	helo     bool // the server is greeted with HELO
 	opened   time.Time
 	messages int
 	idle     *time.Timer

@@ -41,6 +41,8 @@ type Failure struct {
 	Peer Peer
 	// Unreachable says that any other message would have fared the same, for now.
 	Unreachable bool
+
+	unlisted bool // MTA-STS leaves the host out, so what became of those it lists says more
 }
 
 // host is one server to try.
@@ -55,6 +57,10 @@ type host struct {
 	addrs     []netip.Addr
 	usedPool  bool
 	connected netip.Addr // of the connection that was handed out last
+
+	// secondRound marks one address that was slow to greet or hung up on EHLO, and
+	// was put behind all the others. It now has the full time-outs, and then HELO.
+	secondRound bool
 }
 
 // Search goes through the servers of one attempt, in order.
@@ -138,6 +144,10 @@ func (s *Search) tryHost(ctx context.Context, h *host) *Conn {
 			s.dropFrom(h)
 			return nil
 		}
+		if errors.Is(err, errSlow) || !h.secondRound && s.dialer.mayNeedHELO(h, err) {
+			s.putOff(h, conn.addr)
+			continue
+		}
 		failed, inDialogue := errors.AsType[*smtpclient.Error](err)
 		// A sender can waive a domain's policy, or ask for more than the route does.
 		particular := inDialogue && failed.Kind == smtpclient.TLSFailed && h.security.particular
@@ -148,6 +158,16 @@ func (s *Search) tryHost(ctx context.Context, h *host) *Conn {
 		h.forget(conn.addr)
 	}
 	return nil
+}
+
+// putOff moves one address of a host to the end of the search, and for a while
+// behind the host's other addresses in later searches.
+func (s *Search) putOff(h *host, addr netip.Addr) {
+	again := *h
+	again.secondRound, again.addrs = true, []netip.Addr{addr}
+	s.hosts = append(s.hosts, &again)
+	h.forget(addr)
+	s.dialer.silent.Add(h.at(addr), s.dialer.options.Now().Add(silentFor))
 }
 
 // note keeps the failure that says most. A temporary one goes before any that
@@ -163,10 +183,12 @@ func (f *Failure) rank() int {
 	switch {
 	case message.AsFault(f.Err).Permanent():
 		return 0
+	case f.unlisted:
+		return 1
 	case !f.Unreachable:
-		return 3
+		return 4
 	case inDialogue:
-		return 2
+		return 3
 	}
-	return 1
+	return 2
 }

@@ -66,15 +66,16 @@ func (s *Search) applyPolicies(ctx context.Context, h *host, found dnspolicy.Hos
 	if !s.honoursPolicies() {
 		return true
 	}
-	fault := s.applyDANE(ctx, h, found)
+	fault, unlisted := s.applyDANE(ctx, h, found), false
 	if fault == nil {
 		fault = s.applySTS(h)
+		unlisted = fault != nil
 	}
 	if fault == nil && s.need.RequireTLS {
 		fault = s.applyRequireTLS(h)
 	}
 	if fault != nil {
-		s.note(&Failure{Err: fault, Peer: Peer{Host: h.name}})
+		s.note(&Failure{Err: fault, Peer: Peer{Host: h.name}, unlisted: unlisted})
 	}
 	return fault == nil
 }

@@ -72,6 +72,7 @@ func (a *attempt) giveUp(waiting []*recipient, failure *nexthop.Failure) {
 	case a.report.Health != shaping.Unknown:
 	case failure.Unreachable:
 		a.report.Health, a.report.Error = shaping.Unreachable, o.summary()
+	case failure.Peer.Remote == "" && o.status == queue.Deferred: // a policy let no host be called
 	default:
 		a.report.Health = shaping.Answered
 	}

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -139,4 +141,42 @@ func TestOAuth2WithClientCredentials(t *testing.T) {
 	w.configure(w.oauthRoute(&tokenService{}, "client_secret = 'sesame'\nscopes = ['mail', 'send']"))
 	w.send(mail{}, "delivered")
 	holds(t, decoded(s.heard("AUTH OAUTHBEARER")[0]), "a=ann", "Bearer access-1")
+}
+
+func TestARotatedRefreshTokenOutlastsARestartAndANewClientSecret(t *testing.T) {
+	w, tokens := newWorld(t, oneMX), &tokenService{}
+	w.start(2, offering("XOAUTH2"))
+	route := w.oauthRoute(tokens, "")
+	restart := func(grant string) {
+		w.Deliverer, w.options.Metrics = nil, nil
+		w.configure(route + grant)
+	}
+	for range 3 {
+		restart("refresh_token = 'refresh-0'")
+		w.send(mail{}, "delivered")
+	}
+	w.configure(route + "refresh_token = 'refresh-0'\nclient_secret = 'new'")
+	w.send(mail{}, "delivered")
+	files := must(filepath.Glob(filepath.Join(w.dir, "data/keys/*")))
+	equal(t, "files", len(files), 1)
+	equal(t, "mode", must(os.Stat(files[0])).Mode(), 0o600)
+
+	tokens.mu.Lock()
+	tokens.issued = 50 // the operator has authorised anew
+	tokens.mu.Unlock()
+	restart("refresh_token = 'refresh-50'")
+	w.send(mail{}, "delivered")
+}
+
+func TestARefreshTokenThatCannotBeSavedIsStillUsed(t *testing.T) {
+	w := newWorld(t, oneMX)
+	s := w.start(2, offering("XOAUTH2"))
+	if err := os.Symlink("nowhere", filepath.Join(w.dir, "data")); err != nil {
+		t.Fatal(err)
+	}
+	w.configure(w.oauthRoute(&tokenService{}, "refresh_token = 'refresh-0'"))
+	w.send(mail{}, "delivered")
+	s.setScript(answers(s.heard("AUTH")[0], "535 5.7.3 Revoked"))
+	w.send(mail{}, "delivered")
+	holds(t, w.log.String(), "cannot save", "!refresh-")
 }

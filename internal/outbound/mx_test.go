@@ -192,3 +192,37 @@ func TestAHostThatKeptUsWaitingComesLastForAWhile(t *testing.T) {
 	w.pass(10 * time.Minute)
 	w.send(mail{}, "delivered: mx1")
 }
+
+func TestAServerThatHangsUpOnEHLO(t *testing.T) {
+	const route = "[[route]]\nhosts = ['mx1.b.example:PORT']\n"
+	for name, c := range map[string]struct {
+		reply, settings, want string
+		helos                 int
+	}{
+		"gets HELO":               {hangUp, "", "delivered", 1},
+		"but not after a 421":     {"421 Busy", "", "deferred: Busy", 0},
+		"nor if TLS is demanded":  {hangUp, route + "tls = 'required'", "deferred: lost at EHLO", 0},
+		"nor if there is a login": {hangUp, route + "tls = 'none'\nusername = 'a'\npassword = 'b'", "deferred: lost at EHLO", 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, oneMX)
+			s := w.start(2, &server{script: answers("EHLO", c.reply)})
+			w.configure(c.settings)
+			w.send(mail{}, c.want)
+			equal(t, "HELOs", len(s.heard("HELO relay.a.example")), c.helos)
+		})
+	}
+}
+
+func TestOneLostEHLODoesNotCostTLS(t *testing.T) {
+	w := newWorld(t, oneMX)
+	once := hangUp
+	s := w.start(2, &server{certificate: issue(), script: func(line string) (answer string) {
+		if strings.HasPrefix(line, "EHLO") {
+			answer, once = once, ""
+		}
+		return answer
+	}})
+	w.send(mail{}, "delivered")
+	equal(t, "encrypted", s.got()[0].encrypted, true)
+}

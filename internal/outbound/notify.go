@@ -74,7 +74,7 @@ func (j *job) submit(ctx context.Context, owed []*recipient) error {
 		return err
 	}
 	content := io.MultiReader(strings.NewReader(notification.Header.String()), notification.Body)
-	return j.options.Inbound.SubmitBounce(ctx, j.message.Sender, j.message.Tenant, content)
+	return j.options.Inbound.SubmitBounce(ctx, j.message.Sender, j.envelope.RequireTLS, content)
 }
 
 func (j *job) reportOn(owed []*recipient) bounce.Report {

@@ -25,10 +25,10 @@ func TestWhoIsToldWhat(t *testing.T) {
 		report []string // nil for none
 	}{
 		"a failure": {refuses(), mail{tenant: "acme"}, "failed", []string{
-			"to ann@a.example for acme", "Action: failed", "Status: 5.1.1", "Remote-MTA: dns; mx1.b.example",
+			"to ann@a.example, REQUIRETLS false", "Action: failed", "Status: 5.1.1", "Remote-MTA: dns; mx1.b.example",
 			"smtp; 550 5.1.1 No such user", "Subject: Hello", "!The body"}},
 		"RET=FULL":          {refuses(), mail{Envelope: full}, "failed", []string{body, "order 7", "Robert@b.example"}},
-		"under REQUIRETLS":  {nil, mail{Envelope: strict, purpose: queue.PurposeExpire}, "failed", []string{"!The body"}},
+		"under REQUIRETLS":  {nil, mail{Envelope: strict, purpose: queue.PurposeExpire}, "failed", []string{"REQUIRETLS true", "!The body"}},
 		"an alias's member": {refuses(), mail{Envelope: alias, to: "secret@b.example"}, "failed", []string{"team@a.example", "!secret"}},
 		"NEVER":             {refuses(), mail{Envelope: notify("NEVER")}, "failed", nil},
 		"SUCCESS alone":     {refuses(), mail{Envelope: notify("SUCCESS")}, "failed", nil},

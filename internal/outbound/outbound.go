@@ -35,7 +35,8 @@ type Sealer interface {
 // Inbound is the side of relayd that takes mail in.
 type Inbound interface {
 	// SubmitBounce queues a notification from the null sender, and returns once it is synced.
-	SubmitBounce(ctx context.Context, to message.Address, tenant string, content io.Reader) error
+	// One about a REQUIRETLS message has that option too (RFC 8689 section 5).
+	SubmitBounce(ctx context.Context, to message.Address, requireTLS bool, content io.Reader) error
 	// Settle judges a message whose envelope has Pending set, and updates env. An
 	// error defers the message, and a reason quarantines it.
 	Settle(ctx context.Context, id string, env *envelope.Envelope, header message.Header) (holdReason string, err error)
@@ -113,7 +114,7 @@ func (d *Deliverer) Reconfigure(cfg *config.Config, sealer Sealer) error {
 	if err != nil {
 		return err
 	}
-	next := &settings{config: cfg, sealer: sealer, routes: routes, dialers: dialers, verifier: newVerifier(d.options.Now)}
+	next := &settings{config: cfg, sealer: sealer, routes: routes, dialers: dialers, verifier: newVerifier(d.options.Now, dialers)}
 	for _, wait := range cfg.Delivery.Retry {
 		next.retry = append(next.retry, time.Duration(wait))
 	}

@@ -117,7 +117,7 @@ func (s *session) transaction(ctx context.Context, hop seal.Hop, group []*recipi
 	}
 	env := s.envelope
 	t := &smtpclient.Transaction{
-		From: s.message.Sender, EightBit: env.EightBit, UTF8: env.UTF8, RequireTLS: s.requiresTLS(),
+		From: s.message.Sender, EightBit: env.EightBit, UTF8: env.UTF8, RequireTLS: s.passesRequireTLS(),
 		Return: env.Return, EnvelopeID: env.EnvelopeID, Cosign: signed.Cosign,
 	}
 	for _, r := range group {
@@ -126,6 +126,13 @@ func (s *session) transaction(ctx context.Context, hop seal.Hop, group []*recipi
 	}
 	t.Content, t.Size, err = s.content.behind(signed.Header)
 	return t, err
+}
+
+// passesRequireTLS lets a bounce, whose failure nobody would hear of, go to a
+// server that has the TLS but does not offer REQUIRETLS (RFC 8689 section 5).
+func (s *session) passesRequireTLS() bool {
+	_, offered := s.conn.Extension("REQUIRETLS")
+	return s.requiresTLS() && (offered || !s.message.Sender.IsZero())
 }
 
 // triesAgain reports whether an error is no answer yet.

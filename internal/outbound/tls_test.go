@@ -157,3 +157,29 @@ func TestAClientCertificate(t *testing.T) {
 	w.configure(route + "client_certificate = 'client.pem'\nclient_key = 'client.key'")
 	w.send(mail{}, "delivered")
 }
+
+func TestABounceUnderREQUIRETLSNeedsTheTLSButNotTheKeyword(t *testing.T) {
+	w := newWorld(t, oneMX+"c.example. A 127.0.0.3\nd.example. A 127.0.0.4")
+	w.dns.SetSecure("b.example", true)
+	without := w.start(2, &server{certificate: issue("mx1.b.example")})
+	with := w.start(3, &server{certificate: issue("c.example"), offers: []string{"REQUIRETLS"}})
+	w.start(4, &server{})
+	w.send(mail{Envelope: requireTLS, from: "<>", to: "x@b.example x@c.example x@d.example"}, "delivered", "delivered", "deferred: REQUIRETLS demands")
+	equal(t, "MAIL", without.heard("MAIL")[0], "MAIL FROM:<>")
+	equal(t, "MAIL", with.heard("MAIL")[0], "MAIL FROM:<> REQUIRETLS")
+}
+
+func TestMailThatAPolicyKeepsAtHomeRevivesNoDestination(t *testing.T) {
+	w := newWorld(t, oneMX)
+	w.send(mail{}, "deferred: connection refused")
+	w.Resume("b.example")
+	w.send(mail{Envelope: requireTLS}, "deferred: 4.7.10")
+	equal(t, "woken", len(w.woken), 0)
+}
+
+func TestABackupThatThePolicyLeavesOutDoesNotHideADeadDestination(t *testing.T) {
+	w := newWorld(t, twoMX)
+	w.publishSTS("enforce", "mx1.b.example")
+	w.send(mail{}, "deferred: connection refused")
+	equal(t, "paused", w.paused("b.example"), true)
+}

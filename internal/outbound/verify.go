@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"relayd/internal/nexthop"
+	"relayd/internal/route"
 	"relayd/message"
 	"relayd/smtpclient"
 )
@@ -19,7 +20,7 @@ const (
 	unknownFor = time.Minute // short, so that a new mailbox soon gets mail
 	maxAnswers = 50_000      // of each kind, so that guesses push out no real address
 
-	maxQuestions = 10 // at once
+	maxQuestions = 10 // at once, on one route
 	questionWait = 30 * time.Second
 )
 
@@ -40,7 +41,7 @@ type verifier struct {
 	now            func() time.Time
 	known, unknown *lru.Cache[string, answer]
 	asking         singleflight.Group
-	slots          chan struct{}
+	slots          map[*nexthop.Dialer]chan struct{}
 }
 
 type answer struct {
@@ -48,8 +49,11 @@ type answer struct {
 	expires time.Time
 }
 
-func newVerifier(now func() time.Time) *verifier {
-	v := &verifier{now: now, slots: make(chan struct{}, maxQuestions)}
+func newVerifier(now func() time.Time, dialers map[*route.Route]*nexthop.Dialer) *verifier {
+	v := &verifier{now: now, slots: map[*nexthop.Dialer]chan struct{}{}}
+	for _, dialer := range dialers {
+		v.slots[dialer] = make(chan struct{}, maxQuestions)
+	}
 	v.known, _ = lru.New[string, answer](maxAnswers) // fails only for a size below 1
 	v.unknown, _ = lru.New[string, answer](maxAnswers)
 	return v
@@ -93,8 +97,8 @@ func (v *verifier) verify(ctx context.Context, dialer *nexthop.Dialer, key strin
 
 func (v *verifier) ask(ctx context.Context, dialer *nexthop.Dialer, recipient message.Address) error {
 	select {
-	case v.slots <- struct{}{}:
-		defer func() { <-v.slots }()
+	case v.slots[dialer] <- struct{}{}:
+		defer func() { <-v.slots[dialer] }()
 	case <-ctx.Done():
 		return cannotVerify(errors.New("too many questions are waiting"))
 	}

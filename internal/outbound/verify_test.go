@@ -1,7 +1,10 @@
 package outbound_test
 
 import (
+	"fmt"
+	"net"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -59,4 +62,25 @@ func TestARecipientThatCannotBeVerifiedIsPutOff(t *testing.T) {
 	}
 	s.setScript(nil)
 	equal(t, "none of that is remembered", w.verify("bob@b.example"), 250)
+}
+
+func TestAStalledHopHoldsUpNoOtherRoutesQuestions(t *testing.T) {
+	w := newWorld(t, "")
+	stalled := must(net.Listen("tcp", "127.0.0.2:"+w.port))
+	w.start(3, &server{})
+	w.configure("[[route]]\ndomains = ['b.example']\nhosts = ['127.0.0.2:PORT']\nverify_recipients = true\n" +
+		"[[route]]\nhosts = ['127.0.0.3:PORT']\nverify_recipients = true")
+	var asking sync.WaitGroup
+	defer asking.Wait()
+	var givenUp atomic.Int32
+	for i := range 10 {
+		asking.Go(func() {
+			_ = w.VerifyRecipient(t.Context(), message.Address{}, address(fmt.Sprint(i, "@b.example")), "")
+			givenUp.Add(1)
+		})
+		defer must(stalled.Accept()).Close()
+	}
+	defer stalled.Close()
+	equal(t, "the other route's answer", w.VerifyRecipient(t.Context(), message.Address{}, address("x@c.example"), ""), nil)
+	equal(t, "questions that ended before it", givenUp.Load(), 0)
 }

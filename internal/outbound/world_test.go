@@ -170,11 +170,11 @@ func (w *world) Wake(destination string) {
 	w.woken = append(w.woken, destination)
 }
 
-func (w *world) SubmitBounce(_ context.Context, to message.Address, tenant string, content io.Reader) error {
+func (w *world) SubmitBounce(_ context.Context, to message.Address, requireTLS bool, content io.Reader) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.bounceError == nil {
-		w.bounces = append(w.bounces, fmt.Sprintf("to %s for %s\n%s", to, tenant, must(io.ReadAll(content))))
+		w.bounces = append(w.bounces, fmt.Sprintf("to %s, REQUIRETLS %t\n%s", to, requireTLS, must(io.ReadAll(content))))
 	}
 	return w.bounceError
 }

@@ -1,0 +1,37 @@
+package nexthop
+
+import (
+	"bytes"
+	"errors"
+	"net"
+	"os"
+
+	"relayd/smtpclient"
+)
+
+// mayNeedHELO reports whether the server hung up on EHLO, as some do that know
+// only HELO (RFC 1869 section 4.7), and whether HELO would be of any use: it
+// leads to neither TLS nor a login.
+func (d *Dialer) mayNeedHELO(h *host, err error) bool {
+	failed, ok := errors.AsType[*smtpclient.Error](err)
+	if !ok || failed.Stage != smtpclient.StageHello || h.security.required || d.route.Username != "" || d.route.LMTP != "" {
+		return false
+	}
+	if failed.Remote() {
+		return failed.Reply.Code == 500 || failed.Reply.Code == 502 // the command is unknown
+	}
+	return failed.Kind == smtpclient.Dropped && !errors.Is(err, os.ErrDeadlineExceeded)
+}
+
+// heloConn turns the first command, which is always EHLO, into HELO.
+type heloConn struct {
+	net.Conn
+	greeted bool
+}
+
+func (c *heloConn) Write(p []byte) (int, error) {
+	if !c.greeted {
+		c.greeted, p = true, bytes.Replace(p, []byte("EHLO"), []byte("HELO"), 1)
+	}
+	return c.Conn.Write(p)
+}
