@@ -7,7 +7,6 @@ import (
 	"relayd/internal/admin"
 	"relayd/internal/api"
 	"relayd/internal/apitoken"
-	"relayd/internal/backup"
 	"relayd/internal/unixsocket"
 )
 
@@ -18,17 +17,13 @@ func (n *Node) openAdmin() {
 	}}
 	n.api = api.New(n.Log,
 		&admin.Instance{Config: n.config.Load, Queue: n.queue, Running: func() bool { return n.daemon != nil }},
-		&admin.Queue{Queue: n.queue, Traces: n.traces, Log: n.Log, Resume: func(destination string) {
-			if n.daemon != nil {
-				n.daemon.outbound.Resume(destination)
-			}
-		}},
+		&admin.Queue{Queue: n.queue, Traces: n.traces, Log: n.Log, Resume: n.resume},
 		&admin.Traces{Traces: n.traces},
 		&admin.Reputation{Ledger: n.reputation, Config: n.config.Load, LookupTXT: n.resolver.TXT, Log: n.Log},
 		&admin.Tenants{Registry: n.tenants, Log: n.Log},
 		&admin.Suppressions{List: n.suppressions, Log: n.Log, TenantExists: func(name string) bool { _, found := n.findTenant(name); return found }},
 		&admin.Tokens{Registry: n.tokens, Log: n.Log},
-		&admin.Backups{Source: &backup.Source{Dir: n.dir, Checkpoint: n.stores.checkpoint}, Log: n.Log},
+		&admin.Backups{Source: n.stores.backup, Log: n.Log},
 	)
 }
 

@@ -111,9 +111,6 @@ func (n *Node) openClusterStores(ctx context.Context, cfg *config.Config) (*stor
 		reputation: db.Reputation(), traces: db.Traces(), sts: sts, tokens: db.Tokens(),
 		tenants: db.Tenants(), quotas: db.Quotas(), suppressions: db.Suppressions(), feedback: db.Feedback(), webhooks: db.Webhooks(),
 		expiring: []pruner{cosignatures, replayCounts, sts},
-		checkpoint: func(string) error {
-			return errors.New("a cluster keeps its data in PostgreSQL; back that up with its own tools")
-		},
 	}, nil
 }
 
@@ -123,4 +120,16 @@ func (n *Node) followCluster() {
 	n.every(shaping.ExchangeInterval, "sharing the destinations' limits", func(ctx context.Context) error {
 		return n.daemon.outbound.Share(ctx, n.cluster.Shaping().Exchange)
 	})
+}
+
+// resume ends a destination's pause, on every node if there are several.
+func (n *Node) resume(destination string) {
+	if n.daemon != nil {
+		n.daemon.outbound.Resume(destination)
+	}
+	if n.cluster != nil {
+		if err := n.cluster.Shaping().Resume(context.Background(), destination); err != nil {
+			n.Log.Warn("the other nodes could not be told to end a pause", "destination", destination, "error", err)
+		}
+	}
 }

@@ -1,17 +1,77 @@
 package node
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
+	"relayd/internal/config"
 	"relayd/internal/datadir"
+	"relayd/internal/migrate"
 	"relayd/internal/store/pebblestore"
 	"relayd/internal/tenant"
 )
+
+// MigrateOptions are those who hear of a migration; see migrate.Migration.
+type MigrateOptions struct {
+	Log      *slog.Logger
+	Progress func(migrate.Progress)
+	Damaged  func(error)
+}
+
+// Migrate moves a stopped node's store into the cluster that cfg names. It then
+// renames the store's folder, and returns the new name, or "" if there was no store.
+func Migrate(ctx context.Context, cfg *config.Config, options MigrateOptions) (kept string, err error) {
+	dir := datadir.Dir(cfg.DataDir)
+	if exists, err := pebblestore.Exists(dir.Store()); !exists {
+		return "", err
+	}
+	local, err := pebblestore.Open(dir.Store(), pebblestore.Options{Logger: options.Log})
+	if err != nil {
+		return "", err
+	}
+	if err := errors.Join(moveStore(ctx, cfg, local, options), local.Close()); err != nil {
+		return "", err
+	}
+	kept = dir.Store() + ".migrated-" + time.Now().UTC().Format("20060102T150405Z")
+	return kept, os.Rename(dir.Store(), kept)
+}
+
+func moveStore(ctx context.Context, cfg *config.Config, local *pebblestore.DB, options MigrateOptions) error {
+	dir := datadir.Dir(cfg.DataDir)
+	own, err := dir.Identity(cfg.Signing)
+	if err != nil {
+		return err
+	}
+	c, err := joinCluster(ctx, cfg, options.Log)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	if !bytes.Equal(c.adopted.RootSecret, own.RootSecret) {
+		return errors.New("nothing was moved: the cluster has another node's identity, under which this node's flow ids, SRS addresses " +
+			"and feedback links would stop working; migrate into an empty database before any other node uses it, " +
+			"or run this node without [cluster] until its queue is empty, and then remove " + dir.Store())
+	}
+	migration := migrate.Migration{
+		From: migrate.Source{Accounts: migrate.Accounts{Tenants: local.Tenants(), Tokens: local.Tokens()}, Queue: local.Queue(), Export: local.Export},
+		To:   migrate.Target{Accounts: migrate.Accounts{Tenants: c.Tenants(), Tokens: c.Tokens()}, Importer: c.Importer()},
+		Begin: func() error {
+			if err := datadir.WriteNew(migrationMark(dir), nil, 0o600); !errors.Is(err, os.ErrExist) {
+				return err
+			}
+			return nil
+		},
+		Progress: options.Progress, Damaged: options.Damaged,
+	}
+	return migration.Run(ctx)
+}
 
 // migrationMark is a file that says that part of the local store is in a cluster.
 // Nothing but a migration may use the store then, or mail would go out twice.

@@ -7,6 +7,7 @@ import (
 	"relayd/dkimreplay"
 	"relayd/dnspolicy"
 	"relayd/internal/apitoken"
+	"relayd/internal/backup"
 	"relayd/internal/config"
 	"relayd/internal/feedback"
 	"relayd/internal/quota"
@@ -34,7 +35,7 @@ type stores struct {
 	suppressions suppression.Store
 	feedback     feedback.Store
 	webhooks     webhook.Store
-	checkpoint   func(dir string) error
+	backup       *backup.Source // nil in a cluster
 
 	// expiring are the stores that no service prunes.
 	expiring []pruner
@@ -64,7 +65,8 @@ func (n *Node) openStores(ctx context.Context, cfg *config.Config) (*stores, err
 	cosignatures, replayCounts, sts := db.Cosignatures(), db.ReplayCounts(), db.MTASTS()
 	return &stores{
 		queue: db.Queue(), cosignatures: cosignatures, replayCounts: replayCounts,
-		reputation: db.Reputation(), traces: db.Traces(), sts: sts, tokens: db.Tokens(), checkpoint: db.Checkpoint,
+		reputation: db.Reputation(), traces: db.Traces(), sts: sts, tokens: db.Tokens(),
+		backup:  &backup.Source{Dir: n.dir, Checkpoint: db.Checkpoint},
 		tenants: db.Tenants(), quotas: db.Quotas(), suppressions: db.Suppressions(), feedback: db.Feedback(), webhooks: webhooks,
 		expiring: []pruner{cosignatures, replayCounts, sts},
 	}, nil

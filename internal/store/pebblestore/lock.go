@@ -25,5 +25,8 @@ func lockDirectory(dir string, files vfs.FS) (*pebble.Lock, error) {
 // Exists reports whether the folder holds a store.
 func Exists(dir string) (bool, error) {
 	found, err := pebble.Peek(dir, vfs.Default)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
 	return err == nil && found.Exists, err
 }

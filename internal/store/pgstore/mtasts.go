@@ -19,6 +19,10 @@ type storedPolicy struct {
 	Fetched time.Time         `json:"fetched"`
 }
 
+func policyToStore(p *dnspolicy.STSPolicy) storedPolicy {
+	return storedPolicy{p.ID, p.Mode, p.MX, p.MaxAge, p.Fetched}
+}
+
 // MTASTS returns the store of MTA-STS policies.
 func (db *DB) MTASTS() *MTASTS { return &MTASTS{records{db, "mta_sts"}} }
 
@@ -50,7 +54,7 @@ func (m *MTASTS) SavePolicy(ctx context.Context, domain string, p *dnspolicy.STS
 		if old := m.decode(domain, locked[domain]); old != nil && old.Fetched.After(p.Fetched) {
 			return nil
 		}
-		return locked[domain].encode(storedPolicy{p.ID, p.Mode, p.MX, p.MaxAge, p.Fetched}, p.Expires())
+		return locked[domain].encode(policyToStore(p), p.Expires())
 	})
 }
 

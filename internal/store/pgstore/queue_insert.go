@@ -21,6 +21,7 @@ type insertion struct {
 	body     bodyID
 	uploaded int // chunks that went ahead
 	tail     []byte
+	receipt  []byte // of a migration, if that brings the message
 
 	stored bool
 }
@@ -28,7 +29,10 @@ type insertion struct {
 // Insert's error can leave the message whole in the queue, if the connection broke during
 // the commit. Its sender then tries again, which makes a duplicate but loses nothing.
 func (s *queueStore) Insert(ctx context.Context, m *queue.Message, content io.Reader) error {
-	in := &insertion{body: newBodyID()}
+	return s.insert(ctx, &insertion{body: newBodyID()}, m, content)
+}
+
+func (s *queueStore) insert(ctx context.Context, in *insertion, m *queue.Message, content io.Reader) error {
 	err := s.upload(ctx, in, content)
 	if err == nil {
 		m.Size = int64(in.uploaded)*chunkSize + int64(len(in.tail))
@@ -74,19 +78,24 @@ func (s *queueStore) upload(ctx context.Context, in *insertion, content io.Reade
 }
 
 func (s *queueStore) commitInsertion(ctx context.Context, in *insertion) error {
-	if in.uploaded == 0 {
+	if in.uploaded == 0 && in.receipt == nil {
 		if err := s.inserts.do(ctx, in); err != nil || in.stored {
 			return err
 		}
 		return queue.ErrExists
 	}
 	return s.db.transact(ctx, durably, func(ctx context.Context, conn *pgx.Conn) error {
+		if in.receipt != nil {
+			if err := storeReceipt(ctx, conn, in.receipt); err != nil {
+				return err
+			}
+		}
 		// The parts were not synced, so a restart or a failover may have taken some.
 		tag, err := conn.Exec(ctx, `DELETE FROM queue_uploads WHERE body = $1 AND chunks = $2`, in.body, in.uploaded)
 		if err != nil {
 			return err
 		}
-		if tag.RowsAffected() == 0 {
+		if in.uploaded > 0 && tag.RowsAffected() == 0 {
 			return errors.New("the database lost part of the content while it arrived")
 		}
 		if err := s.insertMessages(ctx, conn, []*insertion{in}); err != nil || in.stored {

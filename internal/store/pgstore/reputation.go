@@ -105,13 +105,15 @@ func (r *Reputation) Rules(ctx context.Context) ([]reputation.Rule, error) {
 	return rules, err
 }
 
+func allowanceKey(flow string, ends time.Time) string { return fmt.Sprintf("%d %s", ends.Unix(), flow) }
+
 var errExhausted = errors.New("an allowance is used up")
 
 // Spend takes one message from each allowance, or from none.
 func (r *Reputation) Spend(ctx context.Context, allowances []reputation.Allowance) (exhausted string, err error) {
 	keys := make([]string, len(allowances))
 	for i, a := range allowances {
-		keys[i] = fmt.Sprintf("%d %s", a.Ends.Unix(), a.Flow)
+		keys[i] = allowanceKey(a.Flow, a.Ends)
 	}
 	err = r.allowances.modify(ctx, quickly, keys, func(locked map[string]*record) error {
 		for i, a := range allowances {

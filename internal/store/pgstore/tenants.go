@@ -57,8 +57,21 @@ func (s *Tenants) Changes(ctx context.Context, since uint64) (changed tenant.Rec
 }
 
 // Save implements tenant.Store.
-func (s *Tenants) Save(ctx context.Context, generation uint64, changed tenant.Records) (err error) {
+func (s *Tenants) Save(ctx context.Context, generation uint64, changed tenant.Records) error {
 	var batch pgx.Batch
+	if err := s.queueRecords(&batch, generation, changed); err != nil {
+		return err
+	}
+	return s.db.transact(ctx, durably, func(ctx context.Context, conn *pgx.Conn) error {
+		if err := advanceGeneration(ctx, conn, generation); err != nil {
+			return err
+		}
+		return conn.SendBatch(ctx, &batch).Close()
+	})
+}
+
+// queueRecords has the batch write the records as the next generation.
+func (s *Tenants) queueRecords(batch *pgx.Batch, generation uint64, changed tenant.Records) (err error) {
 	put := func(kind byte, name string, value any) {
 		key := string(kind) + name
 		plain, encodeErr := json.Marshal(value)
@@ -75,17 +88,14 @@ func (s *Tenants) Save(ctx context.Context, generation uint64, changed tenant.Re
 	for _, d := range changed.Domains {
 		put(domainKind, d.Tenant+"\x00"+d.Name, d)
 	}
-	if err != nil {
-		return err
+	return err
+}
+
+// advanceGeneration also keeps every other change out until the commit.
+func advanceGeneration(ctx context.Context, conn *pgx.Conn, from uint64) error {
+	tag, err := conn.Exec(ctx, `UPDATE tenant_generation SET generation = generation + 1 WHERE generation = $1`, from)
+	if err == nil && tag.RowsAffected() == 0 {
+		return tenant.ErrStale
 	}
-	return s.db.transact(ctx, durably, func(ctx context.Context, conn *pgx.Conn) error {
-		tag, err := conn.Exec(ctx, `UPDATE tenant_generation SET generation = generation + 1 WHERE generation = $1`, generation)
-		if err != nil {
-			return err
-		}
-		if tag.RowsAffected() == 0 {
-			return tenant.ErrStale
-		}
-		return conn.SendBatch(ctx, &batch).Close()
-	})
+	return err
 }

@@ -13,14 +13,15 @@ type Tokens struct{ db *DB }
 // Tokens returns the store of API tokens.
 func (db *DB) Tokens() *Tokens { return &Tokens{db} }
 
+const insertToken = `INSERT INTO api_tokens VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING`
+
 // Add implements apitoken.Store.
 func (t *Tokens) Add(ctx context.Context, token apitoken.Token, hash string) error {
 	value, err := json.Marshal(token)
 	if err != nil {
 		return err
 	}
-	rows, err := t.db.exec(ctx, durably, `INSERT INTO api_tokens VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING`,
-		[]byte(token.Name), []byte(hash), []byte(token.Tenant), value)
+	rows, err := t.db.exec(ctx, durably, insertToken, []byte(token.Name), []byte(hash), []byte(token.Tenant), value)
 	if err == nil && rows == 0 {
 		return apitoken.ErrExists
 	}

@@ -76,14 +76,18 @@ func traceBlocks(events []trace.Event) (blocks []*traceBlock) {
 	return blocks
 }
 
-// Append stores events and adds counts, unsynced.
-func (t *Traces) Append(ctx context.Context, events []trace.Event, counts []trace.Counts) error {
-	var batch pgx.Batch
+func queueTraceBlocks(batch *pgx.Batch, events []trace.Event) {
 	for _, b := range traceBlocks(events) {
 		slices.Sort(b.hashes)
 		batch.Queue(`WITH b AS (INSERT INTO trace_blocks (hour, events) VALUES ($1, $2) RETURNING block)
 			INSERT INTO trace_index SELECT unnest($3::bigint[]), block, $1 FROM b`, b.hour, b.events, slices.Compact(b.hashes))
 	}
+}
+
+// Append stores events and adds counts, unsynced.
+func (t *Traces) Append(ctx context.Context, events []trace.Event, counts []trace.Counts) error {
+	var batch pgx.Batch
+	queueTraceBlocks(&batch, events)
 	return t.db.transact(ctx, quickly, func(ctx context.Context, conn *pgx.Conn) error {
 		if err := conn.SendBatch(ctx, &batch).Close(); err != nil || len(counts) == 0 {
 			return err
