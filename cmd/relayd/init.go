@@ -3,12 +3,16 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"relayd/internal/setup"
 )
+
+// systemState is the folder that the packages' service may write to.
+const systemState = "/var/lib/relayd"
 
 const nextSteps = `Wrote
   %[1]s
@@ -17,30 +21,55 @@ Next:
   1. Read %[2]s. It opens ports 25 and 587, and relays for nobody yet.
   2. relayd dns -c %[2]s      prints the DNS records to publish
   3. relayd check -c %[2]s    tests them, and says how to mend each fault
-  4. relayd serve -c %[2]s    runs the relay
+  4. %[3]s
   5. echo Hello | relayd sendmail -c %[2]s you@example.net
 `
 
 func initCommand() *cobra.Command {
-	var domain, hostname, dir string
+	var options setup.Options
 	cmd := &cobra.Command{
 		Use:   "init --domain DOMAIN",
 		Short: "Write a configuration, keys and a certificate",
-		Long:  "Writes a commented DIR/relayd.toml, and DIR/data with keys, a self-signed\ncertificate and a secret. It overwrites nothing.",
-		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if domain == "" {
-				return errors.New("name your mail domain: relayd init --domain example.com")
-			}
-			written, err := setup.Write(dir, domain, hostname)
-			if err == nil {
-				fmt.Fprintf(cmd.OutOrStdout(), nextSteps, strings.Join(written, "\n  "), written[len(written)-1])
-			}
-			return err
-		},
+		Long: "Writes a commented DIR/relayd.toml, and DIR/data with keys, a self-signed\n" +
+			"certificate and a secret. It overwrites nothing. With --state-dir, data and the\n" +
+			"Maildirs lie there instead, and root leaves them to that folder's owner.",
+		Example: "  relayd init --domain example.com\n  relayd init --domain example.com --dir /etc/relayd --state-dir " + systemState,
+		Args:    cobra.NoArgs,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return initialise(cmd.OutOrStdout(), options) },
 	}
-	cmd.Flags().StringVar(&domain, "domain", "", "the `DOMAIN` as which to sign")
-	cmd.Flags().StringVar(&hostname, "hostname", "", "this machine's `NAME` in DNS (default mx.DOMAIN)")
-	cmd.Flags().StringVar(&dir, "dir", ".", "the folder `DIR` to write into")
+	cmd.Flags().StringVar(&options.Domain, "domain", "", "the `DOMAIN` as which to sign")
+	cmd.Flags().StringVar(&options.Hostname, "hostname", "", "this machine's `NAME` in DNS (default mx.DOMAIN)")
+	cmd.Flags().StringVar(&options.Dir, "dir", ".", "the folder `DIR` to write into")
+	cmd.Flags().StringVar(&options.StateDir, "state-dir", "", "the `FOLDER` for data and mail (default DIR)")
 	return cmd
+}
+
+func initialise(out io.Writer, options setup.Options) error {
+	if options.Domain == "" {
+		return errors.New("name your mail domain: relayd init --domain example.com")
+	}
+	plan, err := setup.NewPlan(options)
+	if err != nil {
+		return err
+	}
+	var written []string
+	writeData := func() (err error) { written, err = plan.WriteData(); return err }
+	start := "relayd serve -c " + plan.ConfigFile + "    runs the relay"
+	if options.StateDir == "" {
+		err = writeData()
+	} else {
+		err = asOwnerOf(options.StateDir, writeData)
+		start += "; run it as the owner of " + options.StateDir
+	}
+	if err != nil {
+		return err
+	}
+	if err := plan.WriteConfig(); err != nil {
+		return err
+	}
+	if plan.ConfigFile == systemConfig && strings.TrimSuffix(options.StateDir, "/") == systemState {
+		start = "systemctl enable --now relayd    runs the relay"
+	}
+	fmt.Fprintf(out, nextSteps, strings.Join(append(written, plan.ConfigFile), "\n  "), plan.ConfigFile, start)
+	return nil
 }

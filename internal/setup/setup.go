@@ -21,27 +21,70 @@ const FileName = "relayd.toml"
 //go:embed relayd.toml.tmpl
 var configTemplate string
 
-// Write makes an instance in dir, and returns the files it wrote. It overwrites
-// nothing. The configuration comes last, so that a run that failed can be repeated.
-func Write(dir, domain, hostname string) (written []string, err error) {
-	var names struct{ Domain, Hostname string }
-	if names.Domain, err = message.ParseDomain(domain); err != nil {
-		return nil, fmt.Errorf("--domain: %w", err)
+// Options describe a new instance.
+type Options struct {
+	Domain, Hostname string
+	Dir              string // of the configuration
+	StateDir         string // of the data folder and the Maildirs, if not Dir
+}
+
+// Plan is an instance that has been checked and not yet written. Its two parts
+// may belong to different users. Write the data first: a run that failed can be
+// repeated until the configuration is there.
+type Plan struct {
+	ConfigFile string
+	text       string
+	config     *config.Config
+}
+
+// NewPlan refuses to plan over a configuration that exists.
+func NewPlan(options Options) (*Plan, error) {
+	plan := &Plan{ConfigFile: filepath.Join(options.Dir, FileName)}
+	var err error
+	if plan.text, err = render(options); err != nil {
+		return nil, err
 	}
-	if names.Hostname, err = message.ParseDomain(cmp.Or(hostname, "mx."+names.Domain)); err != nil {
-		return nil, fmt.Errorf("--hostname: %w", err)
+	if _, err := os.Lstat(plan.ConfigFile); err == nil {
+		return nil, fmt.Errorf("%s exists already, and init overwrites nothing; edit it, or choose another --dir", plan.ConfigFile)
 	}
-	path := filepath.Join(dir, FileName)
-	if _, err := os.Lstat(path); err == nil {
-		return nil, fmt.Errorf("%s exists already, and init overwrites nothing; edit it, or choose another --dir", path)
+	plan.config, err = config.Parse(plan.ConfigFile, plan.text)
+	return plan, err
+}
+
+func render(options Options) (_ string, err error) {
+	var values struct{ Domain, Hostname, DataDir, Maildir string }
+	if values.Domain, err = message.ParseDomain(options.Domain); err != nil {
+		return "", fmt.Errorf("--domain: %w", err)
 	}
+	if values.Hostname, err = message.ParseDomain(cmp.Or(options.Hostname, "mx."+values.Domain)); err != nil {
+		return "", fmt.Errorf("--hostname: %w", err)
+	}
+	if options.StateDir != "" {
+		if options.StateDir, err = filepath.Abs(options.StateDir); err != nil {
+			return "", fmt.Errorf("--state-dir: %w", err)
+		}
+	}
+	values.DataDir, values.Maildir = filepath.Join(options.StateDir, config.Defaults().DataDir), filepath.Join(options.StateDir, "mail")
 	var text strings.Builder
-	if err := template.Must(template.New("").Parse(configTemplate)).Execute(&text, names); err != nil {
-		return nil, err
+	err = template.Must(template.New("").Parse(configTemplate)).Execute(&text, values)
+	return text.String(), err
+}
+
+// WriteData makes what the data folder lacks, and returns the files it made.
+func (p *Plan) WriteData() ([]string, error) {
+	_, absent := os.Stat(p.config.DataDir)
+	written, err := datadir.Dir(p.config.DataDir).Complete(p.config.Hostname)
+	if err != nil || absent == nil {
+		return written, err
 	}
-	if written, err = datadir.Dir(filepath.Join(dir, config.Defaults().DataDir)).Complete(names.Hostname); err != nil {
-		return nil, err
+	// A strict umask must not bar users from the sendmail socket.
+	return written, os.Chmod(p.config.DataDir, 0o711)
+}
+
+// WriteConfig lets everyone read the file, since `relayd sendmail` finds the daemon through it.
+func (p *Plan) WriteConfig() error {
+	if err := os.MkdirAll(filepath.Dir(p.ConfigFile), 0o755); err != nil {
+		return err
 	}
-	// Everyone may read it, since `relayd sendmail` finds the daemon through it.
-	return append(written, path), datadir.WriteNew(path, []byte(text.String()), 0o644)
+	return datadir.WriteNew(p.ConfigFile, []byte(p.text), 0o644)
 }
