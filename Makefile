@@ -4,10 +4,15 @@ GOLANGCI_LINT := bin/golangci-lint-$(GOLANGCI_LINT_VERSION)
 # The race detector needs cgo, and so a C compiler.
 RACE := $(shell [ "$$(go env CGO_ENABLED)" = 1 ] && command -v "$$(go env CC)" >/dev/null && echo -race)
 
-.PHONY: build test lint interop
+VERSION ?= $(shell packaging/version.sh)
+OUTPUT := relayd
 
+.PHONY: build test lint interop docs dist check-packages
+
+# The archives, the .deb and the image are all built by this rule. Without cgo it
+# needs no C compiler for any target, and Pebble's memory stays low.
 build:
-	go build -o relayd ./cmd/relayd
+	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X relayd/internal/version.release=$(VERSION)' -o '$(OUTPUT)' ./cmd/relayd
 
 test:
 	go test $(RACE) ./...
@@ -20,6 +25,17 @@ lint: $(GOLANGCI_LINT)
 # Real programs from Debian as peers; .ci/run lists the packages.
 interop:
 	go test -tags interop -count 1 -timeout 30m ./...
+
+# Rewrites the generated pages, which `make test` compares with the code.
+docs:
+	RELAYD_WRITE_DOCS=1 go test -count 1 -run 'TestReference|TestOperating/OpenAPI|TestMetrics/Reference' ./cmd/relayd ./internal/node
+
+dist:
+	packaging/dist.sh '$(VERSION)' dist amd64 arm64
+
+# With CI set, this installs the .deb on this machine and purges it again.
+check-packages:
+	packaging/check/run.sh
 
 $(GOLANGCI_LINT):
 	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

@@ -1,0 +1,25 @@
+FROM --platform=$BUILDPLATFORM golang:1.26-bookworm AS build
+WORKDIR /src
+COPY go.mod go.sum ./
+RUN go mod download
+COPY . .
+ARG TARGETARCH
+ARG VERSION=devel
+RUN GOARCH=$TARGETARCH make build VERSION="$VERSION"
+
+# Not scratch: the binary needs glibc, and signs faster with libcrypto.
+FROM debian:bookworm-slim
+RUN apt-get update \
+ && apt-get install -y --no-install-recommends ca-certificates libssl3 \
+ && rm -rf /var/lib/apt/lists/* \
+ && groupadd --gid 10001 relayd \
+ && useradd --uid 10001 --gid relayd --home-dir /var/lib/relayd --no-create-home --shell /usr/sbin/nologin relayd \
+ && install -d -o relayd -g relayd /var/lib/relayd
+COPY --from=build /src/relayd /usr/bin/relayd
+USER 10001:10001
+# `init` writes relayd.toml, the keys and the queue here, where every command looks.
+WORKDIR /var/lib/relayd
+VOLUME /var/lib/relayd
+EXPOSE 25 587
+ENTRYPOINT ["relayd"]
+CMD ["serve"]
