@@ -3,7 +3,6 @@ package main
 import (
 	"encoding/json"
 	"errors"
-	"flag"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -17,11 +16,10 @@ import (
 	"relayd/internal/api"
 	"relayd/internal/config"
 	"relayd/internal/node"
+	"relayd/internal/reference"
 	"relayd/message"
 	"relayd/queue"
 )
-
-var updateOpenAPI = flag.Bool("update-openapi", false, "rewrite docs/openapi.json")
 
 // installation is a configuration and a data folder, on which commands are run.
 type installation struct {
@@ -102,7 +100,6 @@ func TestOperating(t *testing.T) {
 }
 
 func checkOpenAPI(in installation, n *node.Node) {
-	const file = "../../docs/openapi.json"
 	dial, stop := api.ServeInProcess(n.AdminHandler())
 	defer stop()
 	var served strings.Builder
@@ -110,12 +107,7 @@ func checkOpenAPI(in installation, n *node.Node) {
 		document, err := api.Call(in.Context(), client, api.GetOpenAPI{})
 		return errors.Join(err, printJSON(&served, document))
 	}))
-	if *updateOpenAPI {
-		in.check(os.WriteFile(file, []byte(served.String()), 0o644))
-	}
-	if written, err := os.ReadFile(file); err != nil || string(written) != served.String() {
-		in.Error("docs/openapi.json is stale; run: go test ./cmd/relayd -run TestOperating -update-openapi")
-	}
+	reference.Check(in, "../../docs/openapi.json", served.String())
 }
 
 func operateDaemon(in installation) {

@@ -30,9 +30,10 @@ type Replay struct {
 	OnRepeat string `toml:"on_repeat"`
 	// How long a recipient of a signature stays counted.
 	Window Duration `toml:"window"`
-	// How many recipients that it does not name one signature may reach.
+	// How many recipients one signature may reach, apart from those that its
+	// message names.
 	MaxRecipients int `toml:"max_recipients"`
-	// From how many networks it may reach them.
+	// From how many networks one signature may reach those recipients.
 	MaxNetworks int `toml:"max_networks"`
 	// The same as max_recipients, for copies that a list or the author's domain vouches for.
 	MaxListRecipients int `toml:"max_list_recipients"`
@@ -86,7 +87,7 @@ type DMARC struct {
 type Milter struct {
 	// "host:port", "inet:host:port" or "unix:/path".
 	Address string `toml:"address"`
-	// When the filter cannot be reached: "defer" (the default) or "accept".
+	// When the filter cannot be reached: "defer" or "accept". Default: "defer".
 	OnError string `toml:"on_error"`
 	// How long to wait for each of its answers. Default: "30s".
 	Timeout Duration `toml:"timeout"`

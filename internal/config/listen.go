@@ -14,10 +14,10 @@ const (
 
 // Listener is an SMTP port. None opens unless the file names it.
 type Listener struct {
-	// Where to listen, such as ":25" or "127.0.0.1:587".
+	// Required. Where to listen, such as ":25" or "127.0.0.1:587".
 	Address string `toml:"address"`
-	// "mx" takes mail from strangers for accept_domains. "submission" takes mail
-	// for anywhere from trusted networks and from users with a password.
+	// Required. "mx" takes mail from strangers for accept_domains. "submission" takes
+	// mail for anywhere from trusted networks and from users with a password.
 	Role string `toml:"role"`
 	// Start TLS at once, as on port 465, instead of offering STARTTLS.
 	ImplicitTLS bool `toml:"implicit_tls"`
@@ -48,7 +48,8 @@ type TLS struct {
 	Certificate string `toml:"certificate"`
 	// The certificate's PEM key.
 	Key string `toml:"key"`
-	// Turn this off for clients that drop TLS 1.3 handshakes with tickets.
+	// Let clients resume TLS sessions. Turn this off for clients that drop TLS 1.3
+	// handshakes with tickets.
 	SessionTickets bool `toml:"session_tickets"`
 }
 
@@ -60,7 +61,7 @@ func (t *TLS) check(at place) {
 	at.key("key").path(&t.Key)
 }
 
-// Limits bound what a client may ask of relayd.
+// Limits bounds what a client may ask of relayd.
 type Limits struct {
 	// The largest message.
 	MessageSize Size `toml:"message_size"`

@@ -13,7 +13,7 @@ import (
 type Recipients struct {
 	// Addresses that exist.
 	Known []string `toml:"known"`
-	// A file of more, one at the start of each line, with # comments. It is read
+	// A file of more addresses, one at the start of each line, with # comments. It is read
 	// again on SIGHUP.
 	File string `toml:"file"`
 }
@@ -27,7 +27,7 @@ func (r *Recipients) check(at place, domain string) {
 
 // List makes an alias a mailing list that changes its messages.
 type List struct {
-	// The alias.
+	// The list's address, whose members stand under [aliases].
 	Address string `toml:"address"`
 	// Put once in front of the subject, such as "[team]".
 	SubjectTag string `toml:"subject_tag"`

@@ -27,10 +27,11 @@ func (d *DNS) check(at place) {
 
 // HTTP names the HTTP ports. None opens unless the file names it.
 type HTTP struct {
-	// Serves /metrics and /healthz to anyone, and the API and the console to
-	// those with a token.
+	// An address such as "127.0.0.1:9025". It serves /metrics and /healthz to
+	// anyone, and the API and the console to those with a token.
 	Admin string `toml:"admin"`
-	// Takes Wrong-Recipient reports and unsubscriptions from anyone.
+	// An address such as "127.0.0.1:8025". It takes Wrong-Recipient reports and
+	// unsubscriptions from anyone.
 	Public string `toml:"public"`
 	// The https:// URL at which recipients reach `public`. It may have a path.
 	PublicURL string `toml:"public_url"`
