@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"time"
 )
 
@@ -128,6 +129,10 @@ type settlement struct {
 	positions []int
 	now       time.Time
 	retry     []time.Duration
+}
+
+func (s *settlement) defers() bool {
+	return s.purpose == PurposeAttempt && slices.ContainsFunc(s.Outcomes, func(o Outcome) bool { return o.Status == Deferred })
 }
 
 // apply is a Change. An operator may have changed m during the delivery.

@@ -77,28 +77,3 @@ func (n *news) addSweep(tenant string) {
 	}
 	n.sweep[tenant] = true
 }
-
-// wakeList holds the destinations that are yet to be woken in the Store.
-type wakeList struct {
-	mu      sync.Mutex
-	pending map[string]bool
-	bell    chan struct{}
-}
-
-func newWakeList() *wakeList {
-	return &wakeList{pending: map[string]bool{}, bell: make(chan struct{}, 1)}
-}
-
-func (w *wakeList) add(destination string) {
-	w.mu.Lock()
-	w.pending[destination] = true
-	w.mu.Unlock()
-	ring(w.bell)
-}
-
-func (w *wakeList) take() (destinations map[string]bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	destinations, w.pending = w.pending, map[string]bool{}
-	return destinations
-}

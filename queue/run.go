@@ -41,20 +41,3 @@ func (q *Queue) watch(ctx context.Context) {
 		}
 	}
 }
-
-func (q *Queue) wakeDestinations(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-q.wakes.bell:
-		}
-		for destination := range q.wakes.take() {
-			if err := q.store.Wake(ctx, destination); err != nil && ctx.Err() == nil {
-				q.log.Warn("deferred mail cannot be made due yet", "destination", destination, "error", err)
-				q.wakes.add(destination)
-				pause(ctx, storeRetry)
-			}
-		}
-	}
-}

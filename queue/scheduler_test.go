@@ -36,6 +36,22 @@ func TestPausedDestinationCostsNoWriteAndWakesAtOnce(t *testing.T) {
 	})
 }
 
+func TestWakeReachesADeferralThatIsNotYetRecorded(t *testing.T) {
+	simulate(t, retryAfter(time.Hour), func(r *rig) {
+		r.answer = always(queue.Deferred, time.Second)
+		r.add(queue.Message{Subject: "m"}, "dead")
+		r.add(queue.Message{Subject: "m"}, "other")
+		r.start()
+		r.store.down.Store(true)
+		r.pass(1500 * time.Millisecond)
+		r.Wake("dead")
+		r.pass(time.Millisecond)
+		r.store.down.Store(false)
+		r.pass(time.Minute)
+		r.expect("mmm")
+	})
+}
+
 func TestPauseEndsByItselfOrByRecheck(t *testing.T) {
 	simulate(t, queue.Settings{}, func(r *rig) {
 		for _, destination := range []string{"a", "b"} {

@@ -24,8 +24,15 @@ func (q *Queue) work(ctx context.Context, deliverer Deliverer, claim Claim, f *f
 	// The destination's slot is free before the sync, so that its connection does not idle.
 	f.took = time.Since(started)
 	f.futile = s.Hold == nil && !slices.ContainsFunc(s.Outcomes, func(o Outcome) bool { return o.Status != PutBack })
-	q.inbox.post(func(n *news) { n.returned = append(n.returned, f) })
-	q.settle(ctx, claim, s.apply)
+	record := func() {
+		q.inbox.post(func(n *news) { n.returned = append(n.returned, f) })
+		q.settle(ctx, claim, s.apply)
+	}
+	if !s.defers() {
+		record()
+	} else if q.wakes.wokenDuring(claim.Destination, record) {
+		q.wakes.repeat(claim.Destination)
+	}
 	q.inbox.post(func(n *news) { n.settled = append(n.settled, f) })
 }
 
