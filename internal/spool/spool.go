@@ -8,47 +8,102 @@ import (
 	"io"
 	"os"
 	"sync"
+	"syscall"
 )
 
-// memoryLimit covers most mail, and bounds what a connection can pin.
-const memoryLimit = 256 << 10
+const (
+	// Every spool has a small buffer. A large one covers most mail, and only
+	// largeBuffers are out at once, which bounds what stalled clients can pin.
+	smallBuffer  = 32 << 10
+	largeBuffer  = 256 << 10
+	largeBuffers = 256
+
+	// The store shares the disk, and cannot outlive a write that finds no space.
+	// So files leave it diskReserve, or a tenth of a small disk.
+	diskReserve = 128 << 20
+)
 
 // Dir makes spools.
 type Dir struct {
-	path    string
-	buffers sync.Pool
+	path         string
+	small, large sync.Pool
+	largeOut     chan struct{}
 }
 
 // Open makes the folder if need be.
 func Open(path string) (*Dir, error) {
-	dir := &Dir{path: path}
-	dir.buffers.New = func() any { return new(bytes.Buffer) }
+	dir := &Dir{path: path, largeOut: make(chan struct{}, largeBuffers)}
+	dir.small.New = func() any { return new([smallBuffer]byte) }
+	dir.large.New = func() any { return new([largeBuffer]byte) }
 	return dir, os.MkdirAll(path, 0o700)
 }
 
 // New returns an empty spool, which the caller must close.
 func (d *Dir) New() *Spool {
-	return &Spool{dir: d, tail: d.buffers.Get().(*bytes.Buffer)}
+	return &Spool{dir: d, tail: d.small.Get().(*[smallBuffer]byte)[:0]}
+}
+
+func (d *Dir) giveBack(buffer []byte) {
+	if cap(buffer) == smallBuffer {
+		d.small.Put((*[smallBuffer]byte)(buffer[:smallBuffer]))
+		return
+	}
+	d.large.Put((*[largeBuffer]byte)(buffer[:largeBuffer]))
+	<-d.largeOut
+}
+
+// room returns ENOSPC unless the disk can spare this much. One that cannot tell is not thereby full.
+func (d *Dir) room(size int) error {
+	var disk syscall.Statfs_t
+	known := syscall.Statfs(d.path, &disk) == nil && disk.Blocks > 0
+	free, total := float64(disk.Bavail)*float64(disk.Bsize), float64(disk.Blocks)*float64(disk.Bsize)
+	if known && free-float64(size) < min(diskReserve, total/10) {
+		return fmt.Errorf("the last %.0f MB are left to the queue: %w", free/(1<<20), syscall.ENOSPC)
+	}
+	return nil
 }
 
 // Spool is written once and then read any number of times.
 type Spool struct {
 	dir     *Dir
 	file    *os.File
-	written int64         // bytes in file
-	tail    *bytes.Buffer // what follows them
+	written int64  // bytes in file
+	tail    []byte // what follows them
 }
 
-func (s *Spool) Write(p []byte) (int, error) {
-	if s.tail.Len()+len(p) > memoryLimit {
-		if err := s.spill(); err != nil {
-			return 0, fmt.Errorf("spooling the message: %w", err)
+func (s *Spool) Write(p []byte) (n int, err error) {
+	for n < len(p) {
+		if len(s.tail) == cap(s.tail) && !s.grow() {
+			if err := s.spill(); err != nil {
+				return n, fmt.Errorf("spooling the message: %w", err)
+			}
 		}
+		count := copy(s.tail[len(s.tail):cap(s.tail)], p[n:])
+		s.tail, n = s.tail[:len(s.tail)+count], n+count
 	}
-	return s.tail.Write(p)
+	return n, nil
+}
+
+// grow reports whether it could change a small buffer for a large one.
+func (s *Spool) grow() bool {
+	if cap(s.tail) == largeBuffer {
+		return false
+	}
+	select {
+	case s.dir.largeOut <- struct{}{}:
+		small := s.tail
+		s.tail = append(s.dir.large.Get().(*[largeBuffer]byte)[:0], small...)
+		s.dir.giveBack(small)
+		return true
+	default:
+		return false
+	}
 }
 
 func (s *Spool) spill() (err error) {
+	if err := s.dir.room(len(s.tail)); err != nil {
+		return err
+	}
 	if s.file == nil {
 		if s.file, err = os.CreateTemp(s.dir.path, ""); err != nil {
 			return err
@@ -57,13 +112,15 @@ func (s *Spool) spill() (err error) {
 			return err
 		}
 	}
-	n, err := s.tail.WriteTo(s.file)
-	s.written += n
-	return err
+	if _, err := s.file.WriteAt(s.tail, s.written); err != nil {
+		return err
+	}
+	s.written, s.tail = s.Size(), s.tail[:0]
+	return nil
 }
 
 // Size returns the number of bytes written.
-func (s *Spool) Size() int64 { return s.written + int64(s.tail.Len()) }
+func (s *Spool) Size() int64 { return s.written + int64(len(s.tail)) }
 
 // Reader returns a reader from the start.
 func (s *Spool) Reader() *io.SectionReader { return io.NewSectionReader(s, 0, s.Size()) }
@@ -75,7 +132,7 @@ func (s *Spool) ReadAt(p []byte, offset int64) (n int, err error) {
 			return n, err
 		}
 	}
-	more, err := bytes.NewReader(s.tail.Bytes()).ReadAt(p[n:], offset+int64(n)-s.written)
+	more, err := bytes.NewReader(s.tail).ReadAt(p[n:], offset+int64(n)-s.written)
 	return n + more, err
 }
 
@@ -84,7 +141,6 @@ func (s *Spool) Close() {
 	if s.file != nil {
 		s.file.Close()
 	}
-	s.tail.Reset()
-	s.dir.buffers.Put(s.tail)
+	s.dir.giveBack(s.tail)
 	s.tail = nil
 }

@@ -14,7 +14,7 @@ func TestSpoolReturnsWhatWasWrittenAndLeavesNoFile(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, size := range []int{0, 1, memoryLimit, memoryLimit + 1, 5*memoryLimit + 7} {
+	for _, size := range []int{0, 1, smallBuffer, smallBuffer + 1, largeBuffer, largeBuffer + 1, 5*largeBuffer + 7} {
 		want := make([]byte, size)
 		if _, err := rand.NewChaCha8([32]byte{}).Read(want); err != nil {
 			t.Fatal(err)
@@ -28,12 +28,42 @@ func TestSpoolReturnsWhatWasWrittenAndLeavesNoFile(t *testing.T) {
 				t.Errorf("%d bytes: read %d, size %d, %v", size, len(got), s.Size(), err)
 			}
 		}
-		if s.tail.Len() > memoryLimit {
-			t.Errorf("%d bytes: %d in memory", size, s.tail.Len())
+		if cap(s.tail) > largeBuffer {
+			t.Errorf("%d bytes: %d in memory", size, cap(s.tail))
 		}
 		if left, _ := os.ReadDir(path); len(left) > 0 {
 			t.Errorf("%d bytes: a crash would leave %v", size, left)
 		}
 		s.Close()
+	}
+}
+
+func TestManySpoolsShareTheLargeBuffers(t *testing.T) {
+	dir, err := Open(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	want := bytes.Repeat([]byte("abc"), smallBuffer/2)
+	fill := func() *Spool {
+		s := dir.New()
+		if _, err := s.Write(want); err != nil {
+			t.Fatal(err)
+		}
+		return s
+	}
+	first := fill()
+	for range largeBuffers - 1 {
+		defer fill().Close()
+	}
+	crowded := fill()
+	defer crowded.Close()
+	if got, err := io.ReadAll(crowded.Reader()); err != nil || !bytes.Equal(got, want) || cap(crowded.tail) != smallBuffer {
+		t.Errorf("one too many has %d bytes, in a buffer of %d: %v", len(got), cap(crowded.tail), err)
+	}
+	first.Close()
+	next := fill()
+	defer next.Close()
+	if next.file != nil {
+		t.Error("a large buffer was not given back")
 	}
 }
