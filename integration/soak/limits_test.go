@@ -87,14 +87,14 @@ func TestInteropTheLimitsOfAConnection(t *testing.T) {
 	for range 20 {
 		s.say("NONSENSE", "5")
 	}
-	w.refusal(s.say("NONSENSE", "421"), "errors")
+	w.refusal(s.say("NONSENSE", "5").expect("421"), "Too many errors")
 	w.refusal(greet(w.mx).say("NOOP "+strings.Repeat("x", 10<<20), "500"), "4096")
 }
 
 func TestInteropTheLimitsOfTime(t *testing.T) {
 	w := newWorld(t, `limits.idle_time = "100ms"`)
 	p := w.launch()
-	w.refusal(connect(w.mx).expect("220").expect("421"), "silent")
+	w.refusal(connect(w.mx).expect("220").expect("421"), "Nothing was sent for 100ms")
 	check(t, p.Stop())
 
 	must(w.relay.Configure(w.settings(`limits.session_time = "300ms"`)))(t)
@@ -102,7 +102,7 @@ func TestInteropTheLimitsOfTime(t *testing.T) {
 	s := connect(w.mx).expect("220")
 	for s.say("NOOP", "250").err == nil {
 	}
-	if !strings.HasPrefix(s.reply, "421") || !strings.Contains(s.reply, "too long") {
+	if !strings.HasPrefix(s.reply, "421") || !strings.Contains(s.reply, "open for 300ms") {
 		t.Errorf("the connection ended with %q: %v", s.reply, s.close())
 	}
 }
