@@ -123,9 +123,15 @@ func (d *Directory) resolveReturn(recipient, original message.Address, now time.
 
 // ForwardingSender returns the envelope sender for a stranger's mail to a
 // target: one of ours if the mail leaves again, so that SPF passes there.
+//
+// Mail to a return path leaves with the null sender, as a report should. Whoever
+// holds a return path to himself could otherwise have us make one to anybody.
 func (d *Directory) ForwardingSender(sender message.Address, target Target, now time.Time) message.Address {
 	if target.Alias.IsZero() || d.Accepts(target.Address.Domain) {
 		return sender
+	}
+	if d.AliasKey(target.Alias) == "" {
+		return message.Address{}
 	}
 	return d.rewriter.Forward(sender, target.Alias.Domain, now)
 }

@@ -35,7 +35,7 @@ func (r *reception) branches() []*branch {
 			}
 			reached[target.Address] = true
 			key := branchKey{alias: target.Alias, list: target.List, sender: r.sender}
-			if !r.client.submits() {
+			if r.fromStranger() {
 				key.sender = r.directory.ForwardingSender(r.sender, target, r.now)
 			}
 			if byKey[key] == nil {

@@ -53,7 +53,7 @@ func (s *session) cosignLate(ctx context.Context, signature serci.Signature) err
 		w.undecided = verdict.Interrupted()
 		return err
 	}
-	if result = result.Match(w.asSent, w.pending.Findings.SealAs); result.Status == chain.TempError {
+	if result = result.Match(w.asSent, w.findings.SealAs); result.Status == chain.TempError {
 		w.undecided = result // the client may try again
 	} else {
 		w.conclude(result)

@@ -2,7 +2,6 @@ package inbound
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"io"
 	"log/slog"
@@ -14,29 +13,31 @@ import (
 	"relayd/internal/listmail"
 	"relayd/internal/onetimecode"
 	"relayd/internal/trace"
+	"relayd/internal/verdict"
 	"relayd/message"
 	"relayd/queue"
 )
 
 // queued is a branch in the queue.
 type queued struct {
-	id       string
+	id string
+	// tenant is whose message it is. What an alias sends on is the operator's,
+	// or the tenant's listings, traces and webhooks would show the members.
+	tenant   string
 	envelope envelope.Envelope
 }
 
 // enqueue stores each branch. If we die between two, the client sends the
 // message again, and the first branch goes twice; none is lost.
 func (r *reception) enqueue(ctx context.Context) (ids []string, err error) {
-	if r.awaited != nil {
-		if r.envelope.Pending, err = json.Marshal(r.pending()); err != nil {
-			return nil, err
-		}
-	}
 	var stored []queued
 	for i, b := range r.branches() {
 		q := queued{id: r.id, envelope: r.envelope}
 		if i > 0 {
 			q.id = queue.NewID()
+		}
+		if b.alias.IsZero() {
+			q.tenant = r.client.tenant()
 		}
 		if err := r.enqueueBranch(ctx, &q, b); err != nil {
 			if len(ids) > 0 {
@@ -80,8 +81,13 @@ func (r *reception) enqueueBranch(ctx context.Context, q *queued, b *branch) (er
 	env := &q.envelope
 	env.BodyHash, env.EightBit = c.Body.Relaxed, c.survey.EightBit || !message.IsASCII(headerText)
 	env.Alias, env.Recipients = b.alias, b.asked
-	if !b.alias.IsZero() && !r.client.submits() {
+	if !b.alias.IsZero() && r.fromStranger() {
 		env.FlowID = r.aliasFlow(b.alias)
+	}
+	if r.awaited != nil {
+		if err := q.await(r.awaited, verdict.Interrupted()); err != nil {
+			return err
+		}
 	}
 	m, err := r.queueMessage(q, b, header)
 	if err != nil {
@@ -105,7 +111,7 @@ func (r *reception) aliasFlow(address message.Address) string {
 func (r *reception) queueMessage(q *queued, b *branch, header message.Header) (*queue.Message, error) {
 	meta, err := q.envelope.Encode()
 	m := &queue.Message{
-		ID: q.id, Sender: b.sender, Tenant: r.client.tenant(), MessageID: r.event.MessageID,
+		ID: q.id, Sender: b.sender, Tenant: q.tenant, MessageID: r.event.MessageID,
 		Meta: meta, Hold: quarantineFor(r.quarantine), Urgent: r.hasCode,
 		Recipients: make([]queue.Recipient, len(b.recipients)),
 	}
@@ -135,7 +141,7 @@ func quarantineFor(reason string) *queue.Hold {
 func (r *reception) reportQueued(ctx context.Context, q *queued, b *branch, size int64) {
 	event := r.event
 	// Delivery may have begun already, and its events must come after this one.
-	event.Time, event.QueueID, event.Kind = r.now, q.id, trace.Received
+	event.Time, event.QueueID, event.Kind, event.Tenant = r.now, q.id, trace.Received, q.tenant
 	event.Sender, event.Recipients, event.Size = r.sender, b.recipients, size
 	if !b.alias.IsZero() {
 		event.Recipients = append([]message.Address{b.alias}, b.recipients...)
@@ -149,8 +155,8 @@ func (r *reception) reportQueued(ctx context.Context, q *queued, b *branch, size
 		slog.String("queue_id", q.id), slog.String("client", event.Remote), slog.String("from", r.sender.String()),
 		slog.Int("recipients", len(b.recipients)), slog.Int64("size", size), slog.String("message_id", event.MessageID),
 	}
-	if event.Tenant != "" {
-		attributes = append(attributes, slog.String("tenant", event.Tenant), slog.String("login", r.client.credential.Login))
+	if tenant := r.client.tenant(); tenant != "" {
+		attributes = append(attributes, slog.String("tenant", tenant), slog.String("login", r.client.credential.Login))
 	}
 	if q.envelope.Results != "" {
 		attributes = append(attributes, slog.String("results", q.envelope.Results))

@@ -30,15 +30,17 @@ type pending struct {
 	Cosignature verdict.Cosignature `json:"cosignature"`
 }
 
-func (r *reception) pending() pending {
-	return pending{Tenant: r.client.tenant(), Findings: r.awaited, Cosignature: verdict.Interrupted()}
+// await leaves in the envelope what Settle needs.
+func (q *queued) await(findings *verdict.Findings, cosignature verdict.Cosignature) (err error) {
+	q.envelope.Pending, err = json.Marshal(pending{Tenant: q.tenant, Findings: findings, Cosignature: cosignature})
+	return err
 }
 
 // lateWait is an accepted message's wait for SERCI-SIGNATURE.
 type lateWait struct {
 	*Service
 	judge    *verdict.Judge
-	pending  pending
+	findings *verdict.Findings
 	asSent   message.Message
 	branches []queued
 	timer    *time.Timer
@@ -51,7 +53,7 @@ type lateWait struct {
 }
 
 func (r *reception) startWait(branches []queued) *lateWait {
-	w := &lateWait{Service: r.Service, judge: r.judge, pending: r.pending(), asSent: r.asSent, branches: branches}
+	w := &lateWait{Service: r.Service, judge: r.judge, findings: r.awaited, asSent: r.asSent, branches: branches}
 	w.timer = time.AfterFunc(lateLimit, func() { w.end(verdict.Missing()) })
 	return w
 }
@@ -78,14 +80,14 @@ func (w *lateWait) end(result verdict.Cosignature) {
 // conclude lets the message go on: with its verdict or, if that cannot be had
 // now, with the co-signature, for Settle to try again.
 func (w *lateWait) conclude(result verdict.Cosignature) {
-	w.ended, w.pending.Cosignature = true, result
+	w.ended = true
 	ctx, cancel := context.WithTimeout(context.Background(), lateLimit)
 	defer cancel()
 	var v verdict.Verdict
 	decided := !result.Unverified()
 	if decided {
 		var err error
-		if v, err = w.judge.Decide(ctx, w.pending.Findings, result); err != nil {
+		if v, err = w.judge.Decide(ctx, w.findings, result); err != nil {
 			w.Log.Warn("the verdict is put off until delivery", "queue_id", w.branches[0].id, "error", err)
 			decided = false
 		}
@@ -94,9 +96,9 @@ func (w *lateWait) conclude(result verdict.Cosignature) {
 		var err error
 		var reason string
 		if decided {
-			reason = w.apply(b.id, w.pending.Tenant, &b.envelope, v)
+			reason = w.apply(b.id, b.tenant, &b.envelope, v)
 		} else {
-			b.envelope.Pending, err = json.Marshal(w.pending)
+			err = b.await(w.findings, result)
 		}
 		meta, encoding := b.envelope.Encode()
 		if err = errors.Join(err, encoding); err == nil {

@@ -35,6 +35,7 @@ type reception struct {
 	envelope   envelope.Envelope
 	quarantine string // the reason, if it is to be held
 	discard    bool
+	inTransit  bool // see verdict.Findings
 	hasCode    bool // a submitted one-time code
 	event      trace.Event
 
@@ -114,15 +115,16 @@ func (r *reception) prepare(ctx context.Context) error {
 	}
 	r.asSent = r.Message
 	r.Header = r.Header.Without(func(f message.Field) bool { return authres.Claims(f, r.config.Hostname) })
-	if r.client.submits() {
-		if err := r.submit(ctx); err != nil {
+	steps := []func(context.Context) error{r.verify, r.submit, r.filter}
+	if r.client.tenant() != "" { // as whom we receive it follows from its author
+		steps[0], steps[1] = r.submit, r.verify
+	}
+	for _, step := range steps {
+		if err := step(ctx); err != nil {
 			return err
 		}
 	}
-	if err := r.verify(ctx); err != nil {
-		return err
-	}
-	return r.filter(ctx)
+	return nil
 }
 
 // verify has the message judged, unless it starts its way here.
@@ -140,11 +142,16 @@ func (r *reception) verify(ctx context.Context) error {
 		return err
 	}
 	r.envelope.SealAs, r.envelope.ChainStatus = findings.SealAs, findings.ChainStatus
-	if findings.Awaits && !r.judge.Doomed(findings) {
-		r.awaited = findings
-		return nil
+	r.inTransit = findings.InTransit && r.client.tenant() == ""
+	cosignature := findings.Cosignature
+	if findings.Awaits {
+		if !r.judge.Doomed(findings) {
+			r.awaited = findings
+			return nil
+		}
+		cosignature = verdict.Forestalled()
 	}
-	v, err := r.judge.Decide(ctx, findings, findings.Cosignature)
+	v, err := r.judge.Decide(ctx, findings, cosignature)
 	if err != nil {
 		return err
 	}
@@ -154,6 +161,9 @@ func (r *reception) verify(ctx context.Context) error {
 	r.envelope.Results, r.quarantine = v.Results, v.Quarantine
 	return nil
 }
+
+// fromStranger reports whether the message came through an MX: ours, or one in front of us.
+func (r *reception) fromStranger() bool { return !r.client.submits() || r.inTransit }
 
 func isARC(f message.Field) bool { return f.Is("ARC-Seal") || f.Is("ARC-Message-Signature") }
 

@@ -17,8 +17,11 @@ import (
 const codeLifetime = 10 * time.Minute
 
 // submit mends a submitted message, so that no later hop has a reason to, and
-// decides as whom it is signed.
+// decides as whom it is signed. A stranger's mail is neither mended nor signed.
 func (r *reception) submit(ctx context.Context) error {
+	if r.fromStranger() {
+		return nil
+	}
 	r.Header = repair.Header(r.Header, repair.Options{
 		Domain: r.config.Domain, Hostname: r.config.Hostname, Sender: r.sender, Now: r.now, QueueID: r.id,
 	})

@@ -21,6 +21,9 @@ func (r *Report) explain(at time.Time) {
 		r.Notes = append(r.Notes, "ARC counts results without seals as a fail. For a mailbox copy that is normal, and no sign of forgery. "+
 			"A route with keep_seals = true stores copies that can be verified.")
 	}
+	if warning := r.lostSeal(); warning != "" && warning != r.Summary {
+		r.Notes = append(r.Notes, warning)
+	}
 	if hops := r.Chain.Hops; len(hops) > 0 {
 		last := hops[len(hops)-1]
 		if next := cmp.Or(last.Receiver, last.NaiveReceiver); next != "" {
@@ -71,13 +74,23 @@ func (r *Report) lastSealer() string {
 
 // unsealedSummary is for a message in which no seal names a receiver.
 func (r *Report) unsealedSummary() string {
+	return cmp.Or(r.lostSeal(), "No seal names a receiver, so a replay of this message cannot be told from the original. Most mail is like that.")
+}
+
+// lostSeal warns of a valid DKIM signature that has outlived the seal made with
+// it. Only a receiver, who knows where the message is, can call that a fail.
+func (r *Report) lostSeal() string {
+	if len(r.Chain.Hops) == 0 && !r.Stripped && r.ARC != string(chain.None) {
+		return "" // there are seals, which could not be read or verified
+	}
 	for _, s := range r.DKIM {
-		if s.Result == dkim.Pass && s.Receiver != "" {
+		sealed := func(h Hop) bool { return h.Domain == s.Domain && h.Receiver == s.Receiver }
+		if s.Result == dkim.Pass && s.Receiver != "" && !slices.ContainsFunc(r.Chain.Hops, sealed) {
 			return fmt.Sprintf("%s signed this message for %s, and the seal that said so is gone. "+
 				"If it was found anywhere but at %[2]s, it may be a replay.", s.Domain, s.Receiver)
 		}
 	}
-	return "No seal names a receiver, so a replay of this message cannot be told from the original. Most mail is like that."
+	return ""
 }
 
 func intent(hop chain.Hop) string {

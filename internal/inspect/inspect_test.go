@@ -94,6 +94,27 @@ func TestReceiverIsNotBelieved(t *testing.T) {
 	}
 }
 
+func TestASignatureThatOutlivedItsSealIsPointedOut(t *testing.T) {
+	var zone signaturetest.Zone
+	whole := delivered(t, &zone, heading, "b.example")
+	deleted := whole.Without(func(f message.Field) bool { return strings.HasPrefix(f.Name(), "ARC-") })
+	for name, c := range map[string]struct {
+		header   message.Header
+		result   chain.Status
+		warnings int
+	}{
+		"whole":            {whole, chain.Pass, 0},
+		"all ARC deleted":  {deleted, chain.None, 1},
+		"the results left": {arc.Strip(whole, "mx.b.example; none"), chain.None, 1},
+	} {
+		got := read(t, c.header.String()+body, zone.Lookup, signedAt)
+		text := got.Summary + strings.Join(got.Notes, "")
+		if got.Chain.Result != c.result || strings.Count(text, "for b.example, and the seal that said so is gone") != c.warnings {
+			t.Errorf("%s: chain=%s: %s", name, got.Chain.Result, text)
+		}
+	}
+}
+
 func TestMailboxCopyHasOnlyClaims(t *testing.T) {
 	var zone signaturetest.Zone
 	got := read(t, arc.Strip(delivered(t, &zone, heading, "b.example"), "mx.b.example; chain=pass").String()+body, zone.Lookup, signedAt)

@@ -34,6 +34,12 @@ func Interrupted() Cosignature {
 	return Cosignature{Status: chain.TempError, Reason: "the receiver stopped before the co-signature could come"}
 }
 
+// Forestalled is the result for a message that we refuse before its late
+// co-signature is due. The sender is not blamed for want of one.
+func Forestalled() Cosignature {
+	return Cosignature{Status: chain.TempError, Reason: "the message was refused before the co-signature could come"}
+}
+
 // Refused is the result for a co-signature that we will not take.
 func Refused(format string, args ...any) Cosignature {
 	return Cosignature{Status: chain.Fail, Reason: fmt.Sprintf(format, args...)}

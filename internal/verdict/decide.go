@@ -51,9 +51,13 @@ func (v Verdict) Describe(event *trace.Event) {
 // Doomed reports whether the message is rejected whatever co-signature comes,
 // so that there is no need to accept it and wait.
 func (j *Judge) Doomed(findings *Findings) bool {
-	var best Verdict
-	j.applyPolicies(&best, findings.Outcomes[findings.best()])
-	return best.Refusal != nil
+	for _, outcome := range findings.Outcomes {
+		var v Verdict
+		if j.applyPolicies(&v, outcome); v.Refusal == nil {
+			return false
+		}
+	}
+	return true
 }
 
 // Decide gives the verdict once the co-signature's result is known, and counts

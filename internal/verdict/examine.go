@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
 	"relayd/arc"
 	"relayd/chain"
+	"relayd/internal/authres"
 	"relayd/internal/dkim"
 	"relayd/internal/dmarc"
 	"relayd/internal/envelope"
@@ -63,9 +65,12 @@ func (j *Judge) Examine(ctx context.Context, m message.Message, arrival Arrival)
 	if e.arcErr != nil {
 		findings.ChainStatus = envelope.Unverified
 	}
+	findings.InTransit = e.inTransit()
 	named := e.arc.Newest().Seal.DomainTag("serci")
-	// A submitter must not get another tenant's seal by naming it.
-	sealedForUs := named == arrival.SealAs || named == j.config.Domain || arrival.Client == chain.Stranger && j.ours(named)
+	sealedForUs, err := e.receivesAs(ctx, named)
+	if err != nil {
+		return nil, err
+	}
 	if sealedForUs {
 		findings.SealAs = named
 	}
@@ -82,6 +87,48 @@ func (j *Judge) Examine(ctx context.Context, m message.Message, arrival Arrival)
 		return nil, err
 	}
 	return findings, j.Reputation.Admit(ctx, findings.Outcomes[findings.best()].Chain.Flows)
+}
+
+// receivesAs reports whether we take the message as the domain that its seal
+// names. Anyone can write a seal, so naming a tenant's domain does not get its
+// keys: the mail must be that tenant's, or for domains that it receives for.
+func (e *examination) receivesAs(ctx context.Context, named string) (bool, error) {
+	if named == e.SealAs || named == e.config.Domain {
+		return true, nil
+	}
+	if e.Client != chain.Stranger || !e.HasKeys(named) {
+		return false, nil
+	}
+	for _, recipient := range e.Recipients {
+		if recipient.Domain == named {
+			continue
+		}
+		policy, err := e.Resolver.Policy(ctx, recipient.Domain)
+		if err != nil {
+			return false, dnsFault("the recipient's policy", err)
+		}
+		if policy.Domain != named {
+			return false, nil
+		}
+	}
+	return true, nil
+}
+
+// inTransit looks through the newest sets, as far as they are our domain's, for
+// one that records SPF, which we check for strangers alone.
+func (e *examination) inTransit() bool {
+	if e.Client != chain.TrustedNetwork || e.arc.Newest().Message.Err != nil {
+		return false
+	}
+	for _, set := range slices.Backward(e.arc.Sets) {
+		if set.Seal.Domain != e.config.Domain || set.Seal.Err != nil {
+			break
+		}
+		if authres.Parse(set.Results.Value()).Find("spf").Value != "" {
+			return true
+		}
+	}
+	return false
 }
 
 // verify checks what depends on nothing else. Mail that takes part in the

@@ -15,6 +15,9 @@ type Findings struct {
 	SealAs string `json:"seal_as"`
 	// ChainStatus is the cv= of our seal.
 	ChainStatus string `json:"cv"`
+	// InTransit says that an MX of our domain took the message from a stranger,
+	// and passes it on to us from a trusted network. It is no submission.
+	InTransit bool `json:"in_transit,omitempty"`
 	// Results are those that do not depend on the co-signature, as written.
 	Results []string `json:"results"`
 	// Copy is what signature counting needs; nil for submitted mail.

@@ -1,0 +1,83 @@
+package integration
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+
+	"relayd/internal/admin"
+	"relayd/queue"
+)
+
+func TestAReturnPathMakesNoReturnPathToAnyoneElse(t *testing.T) {
+	w := newWorld(t)
+	plain, outsider := w.sink("plain.example"), w.sink("outsider.example")
+	b := w.relay("b.example", "aliases.user = ['user@plain.example']")
+	b.mx().envelope("x@outsider.example", "user@b.example").data(letter("x@outsider.example", "user@b.example"), "250")
+	own := plain.next().from // any bounce from plain.example shows it to the outsider
+
+	b.mx().envelope("victim@elsewhere.example", own).data(letter("x@outsider.example", own), "250")
+
+	if from := outsider.next().from; from != "" {
+		t.Errorf("the outsider can now have us relay through <%s>", from)
+	}
+}
+
+func TestATenantsSealAndTheOperatorsAliasesAreKeptApart(t *testing.T) {
+	w := newWorld(t)
+	a, plain := w.relay("a.example", ""), w.sink("plain.example")
+	r := w.relay("relay.example", `
+		accept_domains = ["relay.example", "acme.example", "hosted.example"]
+		aliases = {user = ["user@plain.example"], staff = ["later@plain.example"], "user@acme.example" = ["user@plain.example"], "user@hosted.example" = ["user@plain.example"]}`)
+	w.customer(r, "acme", admin.TenantChange{})
+	w.replaceTXT("hosted.example", "serci_version=ver1.0; serci=acme.example")
+
+	for to, sealer := range map[string]string{
+		"user@acme.example": "acme.example", "user@hosted.example": "acme.example", "user@relay.example": "relay.example",
+	} {
+		r.mx().envelope("sender@a.example", to).data(a.sealFor("acme.example", to).text, "250")
+		plain.next().field("ARC-Seal", "i=2;", "d="+sealer)
+	}
+
+	id := r.loggedIn("acme").envelope(acmeSender, "staff@relay.example").data(letter(acmeSender, "staff@relay.example"), "250").queueID()
+	if deferred := r.awaitQueued(queue.StateDeferred); deferred.ID != id || deferred.Tenant != "" {
+		t.Errorf("the tenant can list the alias's members: %+v", deferred)
+	}
+	r.restart() // writes the traces
+	for tenant, want := range map[string]bool{"": true, "acme": false} {
+		traces := must(json.Marshal(operate(r, admin.SearchTraces{Tenant: tenant})))(t)
+		if strings.Contains(string(traces), "later@plain.example") != want {
+			t.Errorf("the traces of %q are %s", tenant, traces)
+		}
+	}
+}
+
+func TestAStrangersMailIsNotSignedOnAnInternalHop(t *testing.T) {
+	w := newWorld(t)
+	edge, plain := w.relay("b.example", ""), w.sink("plain.example")
+	// The inner instance has the same domain and keys, and trusts the edge.
+	inner := w.relay("inner.example", `
+		domain = "b.example"
+		aliases.away = ["user@plain.example"]
+		route = [{domains = ["*"], hosts = ["`+plain.address+`"]}]`)
+	edge.reload(`route = [{domains = ["b.example"], hosts = ["` + inner.Submission() + `"]}]`)
+
+	edge.mx().envelope("x@outsider.example", "user@b.example").data(letter("x@outsider.example", "user@b.example"), "250")
+	plain.next().field("ARC-Seal", "i=2;", "cv=pass").lacks("DKIM-Signature", "relay=", "Message-ID:")
+
+	edge.mx().envelope("x@outsider.example", "away@b.example").data(letter("x@outsider.example", "away@b.example"), "250")
+	if from := plain.next().from; !strings.HasPrefix(from, "SRS0=") {
+		t.Errorf("it is forwarded from <%s>", from)
+	}
+
+	edge.submit("sender@b.example", "user@b.example")
+	plain.next().field("ARC-Authentication-Results", "i=2;", "dkim=pass", "relay=pass")
+}
+
+func TestALateMessageThatNoCosignatureCanSaveIsRefusedWithItsTrueCause(t *testing.T) {
+	w := newWorld(t)
+	a, b := w.relay("a.example", ""), w.relay("b.example", rejecting)
+
+	d, _ := b.challenge()
+	d.envelope("sender@a.example", "victim@b.example").data(a.sealFor("b.example", "user@b.example").text, "550 5.7.1", "dara-fail")
+}
