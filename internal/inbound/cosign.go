@@ -48,12 +48,20 @@ func (s *session) cosignLate(ctx context.Context, signature serci.Signature) err
 	if w.ended {
 		return verdict.Refused("the co-signature came more than %s after the message", lateLimit).Reply()
 	}
-	result, err := s.accept(ctx, signature)
-	if err != nil {
-		w.undecided = verdict.Interrupted()
-		return err
+	// A wait that outlasts provisionalTime, or a store call that is cut short, makes
+	// the hop neutral, and the client must be able to cause neither. So no key is
+	// asked for but the sealer's, and the connection's end does not end the check.
+	result := verdict.Cosignature{Status: chain.Pass, Signature: signature}.Match(w.asSent, w.findings.SealAs)
+	if result.Status == chain.Pass {
+		checking, cancel := context.WithTimeout(context.WithoutCancel(ctx), lateLimit)
+		defer cancel()
+		var err error
+		if result, err = s.accept(checking, result.Signature); err != nil {
+			w.undecided = verdict.Interrupted()
+			return err
+		}
 	}
-	if result = result.Match(w.asSent, w.findings.SealAs); result.Status == chain.TempError {
+	if result.Status == chain.TempError {
 		w.undecided = result // the client may try again
 	} else {
 		w.conclude(result)
