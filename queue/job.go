@@ -33,8 +33,9 @@ type Job struct {
 // Jobs returns the work that the message is waiting for, by which a Store
 // indexes it. A destination has at most one job in a lane.
 func (m *Message) Jobs() []Job {
-	jobs := make([]Job, 0, 2)
-	for _, group := range m.waitingGroups() {
+	groups := m.waitingGroups()
+	jobs := make([]Job, 0, 2*len(groups))
+	for _, group := range groups {
 		add := func(class Class, laneDestination string, due time.Time) {
 			if m.Provisional > 0 {
 				due = later(due, m.Received.Add(m.Provisional))
@@ -75,8 +76,8 @@ type waitingGroup struct {
 }
 
 func (m *Message) waitingGroups() []waitingGroup {
-	var groups []waitingGroup
-	position := map[string]int{}
+	groups := make([]waitingGroup, 0, len(m.Recipients))
+	position := make(map[string]int, len(m.Recipients))
 	for i := range m.Recipients {
 		r := &m.Recipients[i]
 		if r.Done() {
