@@ -44,7 +44,8 @@ func killRepeatedly(t *testing.T, kills int, seed uint64) {
 	}
 	p := w.launch()
 	w.mustSend(everyKind()...)
-	t.Logf("%d kills, seed %d: %+v", kills, seed, w.settle())
+	b := w.settle()
+	t.Logf("%d deaths, seed %d, %d deliveries cut off: %+v", w.ledger().life(), seed, w.sink.cutOff.Load(), b)
 	check(t, p.Stop())
 }
 

@@ -4,6 +4,7 @@ package soak
 
 import (
 	"crypto/sha256"
+	"errors"
 	"io"
 	"net"
 	"regexp"
@@ -24,8 +25,9 @@ var refusedAddress = regexp.MustCompile(`unknown-\d+@` + sinkDomain)
 type sink struct {
 	address string
 	ledger  atomic.Pointer[ledger]
-	closed  atomic.Bool // every recipient is put off
-	known   sync.Map    // the later-* that have been put off
+	closed  atomic.Bool  // every recipient is put off
+	known   sync.Map     // the later-* that have been put off
+	cutOff  atomic.Int64 // messages that ended before their declared size
 	// beforeReply, if set, is called between a message and its 250.
 	beforeReply atomic.Pointer[func()]
 }
@@ -57,11 +59,12 @@ type sinkSession struct {
 	book   *ledger
 	life   int
 	bounce bool
+	size   int64 // as declared
 	to     []string
 }
 
-func (s *sinkSession) Mail(from string, _ *smtp.MailOptions) error {
-	s.bounce, s.to = from == "", nil
+func (s *sinkSession) Mail(from string, options *smtp.MailOptions) error {
+	s.bounce, s.size, s.to = from == "", options.Size, nil
 	return nil
 }
 
@@ -87,7 +90,7 @@ func (s *sinkSession) Data(data io.Reader) error {
 		s.conn.Conn().Close()
 		return net.ErrClosed
 	}
-	header, body, err := message.ReadHeader(data)
+	header, body, err := message.ReadHeader(&whole{s.sink, data, s.size})
 	if err != nil {
 		return err
 	}
@@ -111,6 +114,23 @@ func (s *sinkSession) Data(data io.Reader) error {
 		(*pause)()
 	}
 	return nil
+}
+
+// whole fails if a message ends before its declared size. go-smtp takes a last
+// BDAT chunk for complete when the connection ends in the middle of it.
+type whole struct {
+	sink   *sink
+	source io.Reader
+	left   int64
+}
+
+func (w *whole) Read(p []byte) (int, error) {
+	n, err := w.source.Read(p)
+	if w.left -= int64(n); errors.Is(err, io.EOF) && w.left > 0 {
+		w.sink.cutOff.Add(1)
+		return n, io.ErrUnexpectedEOF
+	}
+	return n, err
 }
 
 func (s *sinkSession) Reset()        {}
