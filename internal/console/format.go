@@ -70,18 +70,20 @@ func tone(state any) string {
 	return "plain"
 }
 
-func sender(address message.Address) string {
-	if address.IsZero() {
+// address cuts no domain short that DNS allows, or a long local part could pose as the whole.
+func address(a message.Address) string {
+	const maxLocal, maxDomain = 64, 255 // RFC 5321 section 4.5.3.1
+	if a.IsZero() {
 		return "<>"
 	}
-	return address.String()
+	return message.Address{Local: clip(maxLocal, a.Local), Domain: clip(maxDomain, a.Domain)}.String()
 }
 
 // addresses names the first few.
 func addresses(few int, all []message.Address) string {
 	var names []string
-	for _, address := range all[:min(few, len(all))] {
-		names = append(names, clip(100, address.String()))
+	for _, a := range all[:min(few, len(all))] {
+		names = append(names, address(a))
 	}
 	text := strings.Join(names, ", ")
 	if len(all) > few {

@@ -30,7 +30,7 @@ func summarize(s trace.Story) story {
 		if e.Opens() {
 			told.Opening = e
 		}
-		if e.Chain != "" {
+		if e.Chain != "" || e.Replay {
 			told.Verdict = e
 		}
 		if e.Kind == trace.Judged {
@@ -70,26 +70,6 @@ func noteOutcome(latest map[string]trace.Kind, e trace.Event) {
 			latest[recipient] = e.Kind
 		}
 	}
-}
-
-func (v *visit) search() error {
-	text := v.value("q")
-	found, err := api.Call(v.ctx, v.client, admin.SearchTraces{Text: text, Tenant: v.value("tenant"), Paging: v.paging()})
-	if err != nil {
-		return err
-	}
-	if text != "" && len(found.Items) == 0 { // held mail can outlast its trace
-		if m, err := api.Call(v.ctx, v.client, admin.GetMessage{ID: text}); err == nil {
-			return v.redirect("/messages/" + m.ID)
-		}
-	} else if text != "" && found.Items[0].QueueID == text {
-		return v.redirect("/messages/" + text)
-	}
-	list := api.Page[story]{Next: found.Next}
-	for _, s := range found.Items {
-		list.Items = append(list.Items, summarize(s))
-	}
-	return v.show(page{view: "search", Title: "Messages", Section: "messages", Body: list})
 }
 
 type messageView struct {
@@ -136,6 +116,9 @@ func drawChain(verdict trace.Event) []station {
 	stations := make([]station, len(verdict.ChainHops))
 	for i, hop := range verdict.ChainHops {
 		stations[i] = station{hop, "sealed, naming no next hop", arrivals[hop.Result]}
+		if hop.Reason == verdict.ChainReason { // which stands above the drawing
+			stations[i].Reason = ""
+		}
 		if i == len(stations)-1 {
 			stations[i].Role = "received here"
 		} else if hop.SealedFor != "" {

@@ -60,7 +60,7 @@ func (v *visit) overview() error {
 	if err != nil {
 		return err
 	}
-	o.Concerns = slices.Concat(queueConcerns(status), v.replayConcerns(series, o.Span), stuck, domains)
+	o.Concerns = slices.Concat(queueConcerns(status), replayConcerns(series, o.Span), stuck, domains)
 	o.Charts = v.charts(series.Steps, o.Span)
 	return v.show(page{view: "overview", Title: "Overview", Section: "overview", Refresh: v.value("live") != "", Status: status, Body: o})
 }
@@ -98,7 +98,7 @@ func queueConcerns(status admin.Status) (concerns []concern) {
 	return concerns
 }
 
-func (v *visit) replayConcerns(series admin.Series, s span) []concern {
+func replayConcerns(series admin.Series, s span) []concern {
 	var sum trace.Counts
 	for _, step := range series.Steps {
 		sum.Add(step)
@@ -107,14 +107,11 @@ func (v *visit) replayConcerns(series admin.Series, s span) []concern {
 	if failed+sum.Replays == 0 {
 		return nil
 	}
-	c := concern{"bad", "Signs of replay in the last " + s.Name, plural(failed, "message") + " with a broken chain", "/messages"}
+	detail := plural(failed, "message") + " with a broken chain"
 	if sum.Replays > 0 {
-		c.Detail += ", and " + number(sum.Replays) + " with a DKIM signature that was seen too often"
+		detail += ", and " + number(sum.Replays) + " with a DKIM signature that was seen too often"
 	}
-	if c.Detail += "."; v.caller.IsOperator() {
-		c.Link = "/flows"
-	}
-	return []concern{c}
+	return []concern{{"bad", "Signs of replay in the last " + s.Name, detail + ".", "/messages?show=replayed"}}
 }
 
 func (v *visit) destinationConcerns() (concerns []concern, err error) {

@@ -36,6 +36,7 @@ func TestHostileTextStaysText(t *testing.T) {
 	for _, target := range []string{"/", "/queue", "/quarantine", "/messages", "/flows"} {
 		u.get(target).want(200, escaped, revealed).lacks(strings.Repeat("W", 400))
 	}
+	u.get("/queue").want(200, "@acme.example")
 	answers := []answer{
 		u.get("/messages/"+id).want(200, escaped, revealed), u.get("/messages/"+held).want(200, escaped, revealed),
 		u.post("/queue/act", "action", "delete", "id", id, "back", hostile).want(200, escaped),
@@ -141,6 +142,18 @@ func TestListsArePaged(t *testing.T) {
 		next := u.get(target).want(200, ids[1]).lacks(last).find(`rel="next" href="(.*?)"`)
 		u.get(next).want(200, last).lacks(ids[1], "rival", `rel="next"`)
 	}
+}
+
+func TestMessagesAreSiftedByTheirFate(t *testing.T) {
+	r := newRelay(t)
+	replayed, u := r.enqueue("acme", "a", nil), r.signIn("u", "")
+	u.get("/messages?show=failed").want(200, "None among the 1 message.")
+	for i := range 2 * pageSize {
+		r.traces.Record(trace.Event{QueueID: fmt.Sprint("plain", i), Kind: trace.Received, Chain: "none"})
+	}
+	r.traces.Record(trace.Event{QueueID: "plain3", Kind: trace.Bounced})
+	u.get("/messages?show=replayed").want(200, replayed).lacks("/plain")
+	u.get("/messages?show=failed").want(200, "/plain3").lacks(replayed, "/plain4")
 }
 
 func TestFlowRules(t *testing.T) {

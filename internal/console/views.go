@@ -10,6 +10,7 @@ import (
 	"path"
 	"strings"
 	"sync"
+	"time"
 )
 
 var (
@@ -42,9 +43,9 @@ func loadViews() (*views, error) {
 func functions() template.FuncMap {
 	return template.FuncMap{
 		"style": func() template.CSS { return template.CSS(style) },
-		"link":  link, "clip": clip, "sentence": sentence, "tone": tone, "sender": sender, "addresses": addresses,
+		"link":  link, "clip": clip, "sentence": sentence, "tone": tone, "address": address, "addresses": addresses,
 		"number": number, "plural": plural, "size": size, "moment": moment, "fromNow": fromNow, "period": period,
-		"split": strings.Split, "hasPrefix": strings.HasPrefix,
+		"split": strings.Split, "now": time.Now,
 	}
 }
 
