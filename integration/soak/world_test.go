@@ -120,7 +120,9 @@ func (w *world) adopt(p *loopback.Process) *loopback.Process {
 	})
 	client := &http.Client{Transport: &http.Transport{
 		DisableKeepAlives: true,
-		Dial:              func(_, _ string) (net.Conn, error) { return net.Dial("unix", w.data.AdminSocket()) },
+		DialContext: func(context.Context, string, string) (net.Conn, error) {
+			return net.Dial("unix", w.data.AdminSocket())
+		},
 	}}
 	w.mx, w.submission = p.Addrs[0], p.Addrs[1]
 	w.api = func(path string) (*http.Response, error) { return client.Get("http://relayd" + path) }
