@@ -23,6 +23,7 @@ import (
 type Options struct {
 	Name        string      // ours, for EHLO: a host name or an address literal
 	LMTP        bool        // greet with LHLO, and read a reply to the message per recipient
+	HELO        bool        // greet with HELO, for a server that hangs up on EHLO
 	ImplicitTLS *tls.Config // if set, TLS starts before the greeting (RFC 8314)
 	Timeouts    Timeouts
 
@@ -123,6 +124,10 @@ func (c *Client) Hello(ctx context.Context) error { return c.run(ctx, StageHello
 
 func (c *Client) hello() *Error {
 	c.extensions, c.timestamp = nil, timestamp{}
+	if c.options.HELO {
+		_, err := c.exchange(StageHello, "HELO "+c.options.Name, 2)
+		return err
+	}
 	verb := "EHLO "
 	if c.options.LMTP {
 		verb = "LHLO "

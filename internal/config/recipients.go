@@ -3,6 +3,7 @@ package config
 import (
 	"maps"
 	"slices"
+	"strings"
 
 	"relayd/message"
 )
@@ -44,11 +45,17 @@ func (c *Config) checkAliases(root place) {
 		if _, taken := aliases[key]; taken {
 			at.fail("this alias stands twice; join the two lists")
 		}
+		if strings.HasPrefix(key, "*@") {
+			at.fail("there are no catch-all aliases; list each address")
+		}
 		if len(targets) == 0 {
 			at.fail("mail to an empty alias would vanish; list an address, or remove the line")
 		}
 		for i, target := range targets {
 			written := target.String()
+			if strings.HasPrefix(target.Local, "|") || strings.HasPrefix(target.Local, "/") || strings.HasPrefix(target.Local, ":include:") {
+				at.fail("%s is a command or a file, and an alias holds only addresses; deliver by LMTP for those", written)
+			}
 			targets[i] = at.address(&written, c.Domain)
 		}
 		aliases[key] = targets

@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"strconv"
-	"strings"
 	"time"
 
 	"relayd/internal/config"
@@ -93,18 +92,12 @@ func (d *Dialer) redial(ctx context.Context, c *Conn, h *host) error {
 
 // open reads the greeting and answers it.
 func (d *Dialer) open(ctx context.Context, c *Conn, h *host, socket net.Conn) (err error) {
-	if c.helo {
-		socket = &heloConn{Conn: socket}
-	}
 	var greeting string
 	options := smtpclient.Options{
-		Name: d.route.EHLOName, LMTP: d.route.LMTP != "", Timeouts: d.options.Timeouts, Now: d.options.Now,
+		Name: d.route.EHLOName, LMTP: d.route.LMTP != "", HELO: c.helo, Timeouts: d.options.Timeouts, Now: d.options.Now,
 		Transcript: func(sent bool, line string) {
 			if greeting == "" {
 				greeting = line
-			}
-			if sent && c.helo && strings.HasPrefix(line, "EHLO ") {
-				line = "HELO " + d.route.EHLOName
 			}
 			if d.options.Transcript != nil {
 				d.options.Transcript(c.Remote, sent, line)

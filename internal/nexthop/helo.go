@@ -1,9 +1,7 @@
 package nexthop
 
 import (
-	"bytes"
 	"errors"
-	"net"
 	"os"
 
 	"relayd/smtpclient"
@@ -21,17 +19,4 @@ func (d *Dialer) mayNeedHELO(h *host, err error) bool {
 		return failed.Reply.Code == 500 || failed.Reply.Code == 502 // the command is unknown
 	}
 	return failed.Kind == smtpclient.Dropped && !errors.Is(err, os.ErrDeadlineExceeded)
-}
-
-// heloConn turns the first command, which is always EHLO, into HELO.
-type heloConn struct {
-	net.Conn
-	greeted bool
-}
-
-func (c *heloConn) Write(p []byte) (int, error) {
-	if !c.greeted {
-		c.greeted, p = true, bytes.Replace(p, []byte("EHLO"), []byte("HELO"), 1)
-	}
-	return c.Conn.Write(p)
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
+	"relayd/internal/feedback"
 	"relayd/internal/trace"
 	"relayd/message"
 	"relayd/queue"
@@ -70,15 +71,17 @@ func (j *job) record(ctx context.Context, r *recipient) {
 	j.options.Trace(trace.Event{
 		Time: now, QueueID: j.message.ID, Kind: kind, Tenant: j.message.Tenant, MessageID: j.message.MessageID,
 		Sender: j.message.Sender, Recipients: []message.Address{r.address}, Size: j.message.Size,
-		Remote: r.peer.Remote, TLS: r.peer.TLS, Code: r.reply.Code, Status: r.code, Reply: r.text, SERCI: r.serci,
+		Remote: r.peer.Remote, TLS: r.peer.TLS, Code: r.reply.Code, Status: r.code, Reply: feedback.Redact(r.text), SERCI: r.serci,
 	})
 	j.log(ctx, r, string(kind), age)
 }
 
 func (j *job) log(ctx context.Context, r *recipient, what string, age time.Duration) {
 	attrs := append(make([]slog.Attr, 0, 12),
-		slog.String("queue_id", j.message.ID), slog.String("from", j.message.Sender.String()), slog.String("to", r.address.String()),
-		slog.String("status", r.code), slog.String("reply", r.diagnostic()), slog.Duration("delay", age.Round(time.Millisecond)))
+		slog.String("queue_id", j.message.ID), slog.String("from", j.message.Sender.String()),
+		// The mail may be a report to another relayd, and a reply may quote our link: both hold tokens.
+		slog.String("to", feedback.Redact(r.address.String())),
+		slog.String("status", r.code), slog.String("reply", feedback.Redact(r.diagnostic())), slog.Duration("delay", age.Round(time.Millisecond)))
 	for _, optional := range [...][2]string{
 		{"tenant", j.message.Tenant}, {"remote", r.peer.Remote}, {"tls", r.peer.TLS}, {"security", r.peer.Trust}, {"serci", r.serci},
 	} {
