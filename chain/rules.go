@@ -124,13 +124,31 @@ func (w *walk) strippedChain(r Receipt) verdict {
 		}
 		switch {
 		case signed.Receiver == "" || slices.ContainsFunc(w.hops, sealed):
-		case w.startedAnewBy(signed.Receiver):
+		case w.passedOnBy(signed.Receiver, r.DKIM):
 			v = neutral("%s signed it for %s, which started a new chain", signed.Domain, signed.Receiver)
 		default:
 			return failed(SERCIFail, "%s signed it for %s, and the seal that said so is gone", signed.Domain, signed.Receiver)
 		}
 	}
 	return v
+}
+
+// passedOnBy follows the signatures of one mailbox redirect after another, from
+// the domain to the one that started the present chain.
+func (w *walk) passedOnBy(domain string, signatures []DKIMSignature) bool {
+	for range signatures {
+		if w.startedAnewBy(domain) {
+			return true
+		}
+		next := slices.IndexFunc(signatures, func(s DKIMSignature) bool {
+			return s.Domain == domain && s.Receiver != "" && s.Receiver != domain
+		})
+		if next < 0 {
+			break
+		}
+		domain = signatures[next].Receiver
+	}
+	return false
 }
 
 // startedAnewBy reports whether the domain made set 1 in good faith. If it found

@@ -95,7 +95,12 @@ func TestAReplayCanBeQuarantinedAndReleased(t *testing.T) {
 // obedientFilter does what a message's X-Do field says.
 type obedientFilter struct {
 	gomilter.NoOpMilter
-	order string
+	order, client string
+}
+
+func (f *obedientFilter) Connect(host, _ string, _ uint16, _ string, _ gomilter.Modifier) (*gomilter.Response, error) {
+	f.client = host
+	return gomilter.RespContinue, nil
 }
 
 func (f *obedientFilter) Header(name, value string, _ gomilter.Modifier) (*gomilter.Response, error) {
@@ -111,6 +116,8 @@ func (f *obedientFilter) EndOfMessage(m gomilter.Modifier) (*gomilter.Response, 
 		return gomilter.RespReject, nil
 	case "discard":
 		return gomilter.RespDiscard, nil
+	case "name":
+		return gomilter.RespAccept, m.AddHeader("X-Client", f.client)
 	case "hold":
 		return gomilter.RespAccept, m.Quarantine("looks odd")
 	}
@@ -142,6 +149,15 @@ func TestAMilterActsBeforeSigning(t *testing.T) {
 	b.mailbox("user").field("X-Do", "change").field("Subject", "Filtered").has("A new body").lacks("are below", "archive@").
 		results("dkim=pass", "serci=pass", "chain=pass")
 	a.mailbox("archive").has("A new body")
+
+	w.publish(`
+		8.0.0.127.in-addr.arpa. PTR host.c.example.
+		9.0.0.127.in-addr.arpa. PTR host.c.example.
+		host.c.example.         A   127.0.0.9`)
+	for from, name := range map[string]string{"127.0.0.9": "host.c.example", "127.0.0.8": "[127.0.0.8]"} {
+		a.mx(from).envelope("x@c.example", "user@a.example").data("X-Do: name\n"+letter("x@c.example", "user@a.example"), "250")
+		a.mailbox("user").field("X-Client", name)
+	}
 
 	send("hold", "250")
 	if held := a.awaitQueued(queue.StateQuarantined); !strings.Contains(held.Hold.Reason, "looks odd") {

@@ -4,10 +4,17 @@ import (
 	"cmp"
 	"context"
 	"io"
+	"slices"
+	"time"
 
 	"relayd/internal/milter"
 	"relayd/internal/trace"
 	"relayd/message"
+)
+
+const (
+	clientNameTimeout = 10 * time.Second
+	maxClientNames    = 10 // as for SPF (RFC 7208 section 4.6.4)
 )
 
 // filter shows the message to the milters, and does what they ask.
@@ -19,7 +26,7 @@ func (r *reception) filter(ctx context.Context) error {
 	var result milter.Result
 	filtered, err := r.write(nil, func(newBody io.Writer) (header message.Header, err error) {
 		result, err = r.filters.Run(ctx, milter.Message{
-			Client: peer.Addr, Hello: peer.Hello, TLS: peer.TLS, Login: r.client.credential.Login, QueueID: r.id,
+			Client: peer.Addr, ClientName: r.clientName(ctx), Hello: peer.Hello, TLS: peer.TLS, Login: r.client.credential.Login, QueueID: r.id,
 			From: r.sender, Recipients: r.addresses(), Header: r.Header,
 			Body: func() io.Reader { return r.body.Reader() },
 		}, newBody)
@@ -44,6 +51,24 @@ func (r *reception) filter(ctx context.Context) error {
 	r.Header, r.sender = result.Header, r.directory.Complete(result.From)
 	r.quarantine = cmp.Or(r.quarantine, result.Quarantine)
 	return r.readdress(result.Recipients)
+}
+
+// clientName returns the name in the client's reverse DNS if that leads back to
+// its address (RFC 8601 section 3), or "". Filters score a client without one.
+func (r *reception) clientName(ctx context.Context) string {
+	ip := r.session.peer.Addr.Addr()
+	if r.client.submits() {
+		return ""
+	}
+	ctx, cancel := context.WithTimeout(ctx, clientNameTimeout)
+	defer cancel()
+	names, _ := r.Judging.Resolver.PTR(ctx, ip)
+	for _, name := range names[:min(len(names), maxClientNames)] {
+		if host, err := r.Judging.Resolver.Addresses(ctx, name); err == nil && slices.Contains(host.Addrs, ip) {
+			return name
+		}
+	}
+	return ""
 }
 
 func (r *reception) reportDiscard() {

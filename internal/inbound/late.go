@@ -106,13 +106,15 @@ func (w *lateWait) conclude(result verdict.Cosignature) {
 		}
 		if err != nil {
 			w.Log.Error("the late verdict could not be stored, so the hop counts as neutral", "queue_id", b.id, "error", err)
+		} else if reason != "" {
+			w.reportQuarantine(b.id, b.tenant, reason)
 		}
 	}
 }
 
 // Settle judges a message that is about to leave without a verdict, and returns
 // the reason to quarantine it, if there is one. An error is temporary.
-func (s *Service) Settle(ctx context.Context, id string, env *envelope.Envelope, _ message.Header) (string, error) {
+func (s *Service) Settle(ctx context.Context, id string, env *envelope.Envelope) (string, error) {
 	var p pending
 	if err := json.Unmarshal(env.Pending, &p); err != nil {
 		return "", fmt.Errorf("reading the pending verdict: %w", err)
@@ -138,11 +140,8 @@ func (s *Service) apply(id, tenant string, env *envelope.Envelope, v verdict.Ver
 	v.Describe(&event)
 	s.Record(event)
 	s.Log.Info("judged", "queue_id", id, "results", v.Results)
-	if quarantine = v.Quarantine; v.Refusal != nil {
-		quarantine = v.Refusal.Text
+	if v.Refusal != nil {
+		return v.Refusal.Text
 	}
-	if quarantine != "" {
-		s.reportQuarantine(id, tenant, quarantine)
-	}
-	return quarantine
+	return v.Quarantine
 }

@@ -78,7 +78,7 @@ func (j *job) prepare(ctx context.Context) error {
 }
 
 func (j *job) settle(ctx context.Context) error {
-	reason, err := j.options.Inbound.Settle(ctx, j.message.ID, j.envelope, j.content.header)
+	reason, err := j.options.Inbound.Settle(ctx, j.message.ID, j.envelope)
 	if err != nil {
 		return err
 	}

@@ -39,7 +39,7 @@ type Inbound interface {
 	SubmitBounce(ctx context.Context, to message.Address, requireTLS bool, content io.Reader) error
 	// Settle judges a message whose envelope has Pending set, and updates env. An
 	// error defers the message, and a reason quarantines it.
-	Settle(ctx context.Context, id string, env *envelope.Envelope, header message.Header) (holdReason string, err error)
+	Settle(ctx context.Context, id string, env *envelope.Envelope) (holdReason string, err error)
 }
 
 // Options are what a Deliverer keeps for its whole life. The first three are required.

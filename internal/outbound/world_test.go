@@ -179,7 +179,7 @@ func (w *world) SubmitBounce(_ context.Context, to message.Address, requireTLS b
 	return w.bounceError
 }
 
-func (w *world) Settle(_ context.Context, _ string, env *envelope.Envelope, _ message.Header) (string, error) {
+func (w *world) Settle(_ context.Context, _ string, env *envelope.Envelope) (string, error) {
 	return w.settle(env)
 }
 

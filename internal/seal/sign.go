@@ -93,8 +93,8 @@ func (d *draft) addDKIM(sealed bool) error {
 	if lifetime := time.Duration(d.Config.Signing.Expire); lifetime > 0 {
 		options.Expires = d.now.Add(lifetime)
 	}
-	// The tag promises a seal: without one the copy would look stripped.
-	if sealed && d.hop.Serci != "" {
+	// The tag promises a seal of the same domain: without one the copy would look stripped.
+	if sealer, _ := d.signer(d.source, d.source.Envelope.SealAs); sealed && sealer == domain && d.hop.Serci != "" {
 		options.Tags = map[string]string{"serci": d.hop.Serci}
 	}
 	// RSA goes on top, for verifiers that read only the first signature.
