@@ -1,5 +1,3 @@
-//go:build interop
-
 // Package pgtest runs Debian's PostgreSQL for tests and benchmarks: in a temporary
 // folder, on loopback, and on a port that the kernel picks.
 package pgtest
@@ -21,6 +19,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"relayd/internal/peers"
 	"relayd/internal/testkit"
 )
 
@@ -30,7 +29,7 @@ type Server struct {
 	// Addr is host:port. It stays the same across restarts.
 	Addr string
 
-	t         testing.TB
+	t         Owner
 	bin, dir  string
 	owner     *syscall.Credential // nil unless the test runs as root
 	settings  []string
@@ -39,9 +38,25 @@ type Server struct {
 	databases atomic.Int32
 }
 
+// Owner is what a Server needs of a test. Fatalf must not return.
+type Owner interface {
+	Helper()
+	Cleanup(func())
+	Fatalf(format string, args ...any)
+}
+
 // Start returns a new, running server with the given settings, each "name=value".
 // Without PostgreSQL it skips the test, or in CI fails it.
 func Start(t testing.TB, settings ...string) *Server {
+	t.Helper()
+	if programs() == "" {
+		testkit.Unavailable(t, "PostgreSQL is not installed")
+	}
+	return StartFor(t, settings...)
+}
+
+// StartFor is Start for an owner that is no test.
+func StartFor(t Owner, settings ...string) *Server {
 	t.Helper()
 	s := newServer(t, settings)
 	s.run("initdb", "--pgdata", s.data(), "--username=relayd", "--auth=trust", "--encoding=UTF8", "--locale=C", "--no-sync")
@@ -49,13 +64,18 @@ func Start(t testing.TB, settings ...string) *Server {
 	return s
 }
 
-func newServer(t testing.TB, settings []string) *Server {
-	t.Helper()
+// programs returns the folder of the newest PostgreSQL, or "".
+func programs() string {
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb") // fails only for a bad pattern
 	if len(found) == 0 {
-		testkit.Unavailable(t, "PostgreSQL is not installed")
+		return ""
 	}
-	s := &Server{t: t, bin: filepath.Dir(found[len(found)-1]), settings: settings}
+	return filepath.Dir(found[len(found)-1])
+}
+
+func newServer(t Owner, settings []string) *Server {
+	t.Helper()
+	s := &Server{t: t, bin: programs(), settings: settings}
 	// Not t.TempDir, which another user cannot enter.
 	var err error
 	s.dir, err = os.MkdirTemp("", "relayd-postgres-")
@@ -233,22 +253,9 @@ func (s *Server) Await(sql string) {
 }
 
 // CPU returns the processor time that the running server and its children have used.
-func (s *Server) CPU() (total time.Duration) {
+func (s *Server) CPU() time.Duration {
 	s.t.Helper()
-	pid := strconv.Itoa(s.process.Pid)
-	children, err := os.ReadFile("/proc/" + pid + "/task/" + pid + "/children")
+	total, err := peers.CPU(s.process.Pid)
 	s.check(err)
-	for _, pid := range append(strings.Fields(string(children)), pid) {
-		stat, err := os.ReadFile("/proc/" + pid + "/stat")
-		if err != nil {
-			continue // it has ended, and counts among its parent's
-		}
-		// utime, stime, cutime and cstime, in hundredths of a second (proc(5)).
-		for _, field := range strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')'):]))[12:16] {
-			ticks, err := strconv.Atoi(field)
-			s.check(err)
-			total += time.Duration(ticks) * 10 * time.Millisecond
-		}
-	}
 	return total
 }

@@ -1,0 +1,75 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/textproto"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// latency times each message from its final dot to the 250, which smtp-source cannot.
+func latency(name string, start func(*run) *relay) *trial {
+	return &trial{name, func(r *run) figures {
+		l := r.warm(start(r), usualSize)
+		waits := r.submit(l.addrs[0], sessions, max(1, l.messages/2/sessions), usualSize)
+		r.awaitCount(l.sink, warmUp+len(waits))
+		r.check(r.sampleAt(l, 0))
+		r.verify(l)
+		slices.Sort(waits)
+		return figures{medianWait: median(waits), tailWait: waits[len(waits)*99/100]}
+	}}
+}
+
+// submit sends so many messages on each of so many connections at once, and
+// returns the milliseconds that each waited for its 250.
+func (r *run) submit(address string, connections, each, size int) []float64 {
+	text := []byte(strings.ReplaceAll(letter(size), "\n", "\r\n"))
+	waits := make([]float64, connections*each)
+	group, ctx := errgroup.WithContext(r.ctx)
+	for own := range slices.Chunk(waits, each) {
+		group.Go(func() error { return converse(ctx, address, text, own) })
+	}
+	r.check(group.Wait())
+	return waits
+}
+
+// converse sends text, which has no line that starts with a dot, once for each of waits.
+func converse(ctx context.Context, address string, text []byte, waits []float64) error {
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	replies := textproto.NewConn(conn)
+	say := func(line string, code int) {
+		if err == nil {
+			err = conn.SetDeadline(time.Now().Add(stallTime))
+		}
+		if err == nil {
+			_, err = fmt.Fprint(conn, line)
+		}
+		if err == nil {
+			_, _, err = replies.ReadResponse(code)
+		}
+	}
+	say("", 220)
+	say("EHLO client.example\r\n", 250)
+	for i := 0; i < len(waits) && err == nil; i++ {
+		say("MAIL FROM:<"+sender+">\r\n", 250)
+		say("RCPT TO:<user@"+sinkDomain+">\r\n", 250)
+		if say("DATA\r\n", 354); err == nil {
+			_, err = conn.Write(text)
+		}
+		dot := time.Now()
+		say(".\r\n", 250)
+		waits[i] = time.Since(dot).Seconds() * 1000
+	}
+	say("QUIT\r\n", 221)
+	return err
+}
