@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034
 # Sourced by each check. It runs in a temporary folder, which goes when it ends,
 # as do the processes that it started.
 set -euo pipefail
