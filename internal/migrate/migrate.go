@@ -28,8 +28,7 @@ const (
 	movers = 6
 )
 
-// Messages is the Kind of the queue's messages.
-const Messages = "queued messages"
+const messageKind = "queued messages"
 
 // Accounts are the stores in which the two sides can conflict.
 type Accounts struct {
@@ -145,7 +144,7 @@ func (m *Migration) moveMessages(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	progress := Progress{Kind: Messages, Total: totals.Messages()}
+	progress := Progress{Kind: messageKind, Total: totals.Messages()}
 	for after := ""; ; {
 		page, err := m.From.Queue.List(ctx, queue.Filter{}, after, batchSize)
 		if err != nil {
@@ -193,7 +192,7 @@ func (m *Migration) movePage(ctx context.Context, page []*queue.Message, progres
 }
 
 func (m *Migration) moveMessage(ctx context.Context, message *queue.Message) error {
-	receipt := receiptFor(Messages, []byte(message.ID))
+	receipt := receiptFor(messageKind, []byte(message.ID))
 	if moved, err := m.To.Imported(ctx, receipt); moved || err != nil {
 		return err
 	}

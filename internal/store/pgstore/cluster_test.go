@@ -161,6 +161,10 @@ func (c cluster) shaping() {
 	if dead := shares["dead"]; shares[busy].Others != 1 || dead.Others != 0 || dead.Pause < 59*time.Minute || dead.Pause > time.Hour || dead.Reason != "421" {
 		c.Errorf("after a node has paused one and left the other: %+v", shares)
 	}
+	check(c, nodes[2].Shaping().Resume(c.Context(), "dead"))
+	if shares := exchange(1, nil); shares["dead"].Resumed <= 0 || shares[busy].Resumed != 0 {
+		c.Errorf("after an order to resume one: %+v", shares)
+	}
 	c.sql(`UPDATE shaping SET reported = reported - interval '1 minute'`)
 	if shares := exchange(0, all); len(shares) > 0 {
 		c.Errorf("silent nodes keep %+v", shares)

@@ -1,0 +1,179 @@
+//go:build interop
+
+package integration
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"relayd/internal/loopback"
+	"relayd/internal/store/pgstore/pgtest"
+)
+
+const shortLease = 2 * time.Second
+
+func (c *cluster) withoutFault() {
+	l, nodes := c.ledger(), []child{c.node(), c.node(), c.node()}
+	stop := l.load(nodes...)
+	l.awaitMore(600)
+	stop()
+	if duplicates := l.reconcile(nodes...); duplicates > 0 {
+		c.t.Errorf("%d duplicates", duplicates)
+	}
+}
+
+// stall keeps the next n deliveries waiting until release is closed, and gives them
+// one answer and all later ones another. It returns once all n are waiting.
+func (l *ledger) stall(n int32, release <-chan struct{}, stalled, later error, send func()) {
+	var seen atomic.Int32
+	l.answer.Store(new(func() error {
+		if seen.Add(1) > n {
+			return later
+		}
+		select {
+		case <-release:
+		case <-l.t.Context().Done():
+		}
+		return stalled
+	}))
+	for range n {
+		send()
+	}
+	eventually(l.t, "deliveries under way", func() bool { return seen.Load() >= n })
+}
+
+func (c *cluster) nodeKilled() {
+	c.lease = shortLease
+	l, victim := c.ledger(), c.node()
+	// These can arrive only if another node takes them over.
+	l.stall(3, nil, deferral("never"), nil, func() { l.send(victim) })
+	survivors := []child{c.node(), c.node()}
+	stop := l.load(append(survivors, victim)...)
+	l.awaitMore(200)
+
+	victim.Kill()
+	check(c.t, os.RemoveAll(filepath.Join(victim.instance.Dir, "data")))
+
+	l.awaitMore(200)
+	stop()
+	l.reconcile(append(survivors, victim)...)
+}
+
+func (c *cluster) nodePaused() {
+	c.lease = shortLease
+	l, sleeper, release := c.ledger(), c.node(), make(chan struct{})
+	var id string
+	l.stall(1, release, nil, deferral("the newer outcome"), func() { id = l.send(sleeper) })
+	c.awaitRows(`shaping WHERE report LIKE '%"busy":true%'`, func(n int) bool { return n == 1 })
+	check(c.t, sleeper.Signal(syscall.SIGSTOP))
+
+	other := c.node()
+	c.awaitRows("queue_deliveries WHERE reply LIKE '%the newer outcome%'", func(n int) bool { return n == 1 })
+	// If the sleeper's 250 were recorded, the message would leave the queue.
+	close(release)
+	check(c.t, sleeper.Signal(syscall.SIGCONT))
+	must(sleeper.AwaitLog(c.t.Context(), "an outcome was not recorded"))(c.t)
+	check(c.t, sleeper.Stop())
+
+	c.command(other.instance, "queue", "show", id).succeeds("the newer outcome")
+	l.answer.Store(nil)
+	l.reconcile(sleeper, other)
+}
+
+// refusesWhileAway wants 451 from a node whose database has gone.
+func (c *cluster) refusesWhileAway(n child, begun *dialogue) {
+	c.t.Helper()
+	begun.data(letter(clusterSender, plainRecipient), "451")
+	c.awaitHealth(n, "503")
+	dial(c.t, n.submission()).say("EHLO client.example", "250").say("MAIL FROM:<"+clusterSender+">", "451")
+}
+
+func (c *cluster) begin(n child) *dialogue {
+	return dial(c.t, n.submission()).say("EHLO client.example", "250").envelope(clusterSender, plainRecipient)
+}
+
+func (c *cluster) databaseRestart() {
+	c.use(pgtest.Start(c.t))
+	c.lease = shortLease
+	l, nodes, late := c.ledger(), []child{c.node(), c.node()}, c.add(c.settings())
+	stop := l.load(nodes...)
+	l.awaitMore(150)
+
+	for _, end := range []func(){c.server.Stop, c.server.Kill} {
+		begun := c.begin(nodes[0])
+		end()
+		c.refusesWhileAway(nodes[0], begun)
+		var started func() child
+		if late != nil {
+			started, late = c.startWhileAway(late), nil
+		}
+		c.server.Start()
+		if started != nil {
+			nodes = append(nodes, started())
+		}
+		for _, n := range nodes {
+			c.awaitHealth(n, "200")
+		}
+		l.awaitMore(150)
+	}
+	stop()
+	l.reconcile(nodes...)
+}
+
+// startWhileAway returns once the node says that it waits, and started once it is ready.
+func (c *cluster) startWhileAway(i *loopback.Instance) (started func() child) {
+	var p *loopback.Process
+	var err error
+	ctx, cancel := context.WithCancel(context.Background())
+	launched := make(chan struct{})
+	go func() { p, err = i.Launch(ctx, c.binary); close(launched) }()
+	c.t.Cleanup(func() {
+		cancel()
+		if <-launched; p != nil {
+			p.Kill()
+		}
+	})
+	eventually(c.t, "a node to wait for the database", func() bool {
+		log, err := os.ReadFile(filepath.Join(i.Dir, "relayd.log"))
+		if !errors.Is(err, os.ErrNotExist) {
+			check(c.t, err)
+		}
+		return strings.Contains(string(log), "waiting for the cluster's database")
+	})
+	return func() child {
+		<-launched
+		check(c.t, err)
+		return child{p, i}
+	}
+}
+
+func (c *cluster) failover() {
+	c.use(pgtest.Start(c.t))
+	primary, standby := c.server, c.server.AddStandby()
+	c.url, c.lease = pgtest.URL(c.database, primary, standby), shortLease
+	l, nodes := c.ledger(), []child{c.node(), c.node(), c.node()}
+	// Until the failover nothing is delivered, so all that was acknowledged must be on the standby.
+	l.answer.Store(new(func() error { return deferral("not yet") }))
+	stop := l.load(nodes...)
+	l.awaitMore(150)
+
+	begun := c.begin(nodes[1])
+	primary.Kill()
+	c.refusesWhileAway(nodes[1], begun)
+	standby.Promote()
+	c.server = standby
+	l.answer.Store(nil)
+
+	for _, n := range nodes {
+		c.awaitHealth(n, "200")
+	}
+	l.awaitMore(150)
+	stop()
+	l.reconcile(nodes...)
+}
