@@ -117,7 +117,8 @@ func (c *cluster) get(url string, header http.Header) string {
 	c.t.Helper()
 	request := must(http.NewRequestWithContext(c.t.Context(), http.MethodGet, url, nil))(c.t)
 	request.Header, request.Close = header, true
-	response := must(http.DefaultTransport.RoundTrip(request))(c.t)
+	response, err := http.DefaultTransport.RoundTrip(request)
+	check(c.t, err)
 	defer response.Body.Close()
 	return fmt.Sprintf("%d %s %s", response.StatusCode, response.Header["Set-Cookie"], must(io.ReadAll(response.Body))(c.t))
 }

@@ -118,17 +118,18 @@ func (m *Migration) moveRecords(ctx context.Context) error {
 		return nil
 	}
 	err := m.From.Export(ctx, func(r Record) error {
-		if r.Damage != nil {
-			m.Damaged(fmt.Errorf("one of the %s: %w", r.Kind, r.Damage))
-			return nil
-		}
 		if r.Kind != progress.Kind {
 			if err := flush(true); err != nil {
 				return err
 			}
 			progress = Progress{Kind: r.Kind}
 		}
-		if values, origins = append(values, r.Value), append(origins, r.Origin); len(values) < batchSize {
+		if r.Damage != nil {
+			m.Damaged(fmt.Errorf("one of the %s: %w", r.Kind, r.Damage))
+		} else {
+			values, origins = append(values, r.Value), append(origins, r.Origin)
+		}
+		if len(values) < batchSize {
 			return nil
 		}
 		return flush(false)
