@@ -2,6 +2,7 @@ package integration
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -126,4 +127,21 @@ func TestAReloadAppliesToOpenConnectionsAndAFaultyOneToNothing(t *testing.T) {
 
 	a.reload("accept_domains = ['new.example']")
 	open.envelope("x@b.example", "u@new.example")
+}
+
+func TestAMessageForManyDomainsIsSplitAndReachesEachOnce(t *testing.T) {
+	w := newWorld(t)
+	plain := w.sink("plain.example")
+	a := w.relay("a.example", `route = [{domains = ["*"], hosts = ["`+plain.address+`"], sign = false}]`)
+	var recipients []string
+	for i := range 150 {
+		recipients = append(recipients, fmt.Sprintf("user@d%d.example", i))
+	}
+
+	a.submit("sender@a.example", recipients...)
+
+	first, second := plain.next().to, plain.next().to
+	if all := slices.Sorted(slices.Values(slices.Concat(first, second))); max(len(first), len(second)) != 100 || !slices.Equal(all, slices.Sorted(slices.Values(recipients))) {
+		t.Errorf("the transactions had %v and %v", first, second)
+	}
 }

@@ -19,11 +19,16 @@ type block [blockBytes + blockBytes/3 + 16]byte
 // blocks are borrowed for a write, so that an idle connection holds none.
 var blocks = sync.Pool{New: func() any { return new(block) }}
 
-// writeChunk sends the content as a single BDAT chunk (RFC 3030).
-func (c *Client) writeChunk(content io.Reader, size int64) *Error {
+// lastChunk is empty, and so whole or absent. Some servers take a last chunk
+// that a lost connection has cut short for the end of the message.
+const lastChunk = "BDAT 0 LAST"
+
+// writeChunks sends the content as one BDAT chunk with lastChunk behind it (RFC
+// 3030), and reads the reply to the first.
+func (c *Client) writeChunks(content io.Reader, size int64) *Error {
 	buffer := blocks.Get().(*block)
 	defer blocks.Put(buffer)
-	command := "BDAT " + strconv.FormatInt(size, 10) + " LAST"
+	command := "BDAT " + strconv.FormatInt(size, 10)
 	c.recordCommand(command)
 	start := len(append(append(buffer[:0], command...), "\r\n"...))
 	for ; ; start = 0 {
@@ -31,10 +36,23 @@ func (c *Client) writeChunk(content io.Reader, size int64) *Error {
 		if err != nil {
 			return c.abandon(err)
 		}
-		if err := c.writeBlock(buffer[:start+n]); err != nil || last {
+		data := buffer[:start+n]
+		if last {
+			c.recordCommand(lastChunk)
+			data = append(data, lastChunk+"\r\n"...)
+		}
+		if err := c.writeBlock(data); err != nil {
 			return err
 		}
+		if last {
+			break
+		}
 	}
+	_, err := c.expect(StageEnd, 2)
+	if err != nil {
+		c.Close() // how many replies are still to come is anyone's guess
+	}
+	return err
 }
 
 // writeStuffed sends the content that follows DATA. Line ends are made CRLF
@@ -120,8 +138,7 @@ func (s *stuffer) stuff(out, in []byte) []byte {
 }
 
 // sizedReader fails unless its source ends cleanly after exactly the stated
-// size. It makes sure of that before it hands out the last bytes, since in
-// BDAT those end the message.
+// size. It makes sure of that before it hands out the last bytes.
 type sizedReader struct {
 	source io.Reader
 	left   int64

@@ -56,8 +56,14 @@ func (s *sink) answer(in *textproto.Reader, out io.Writer) string {
 		_, err = io.Copy(&text, in.DotReader())
 	case "BDAT":
 		var size int64
-		_, _ = fmt.Sscanf(line, "BDAT %d LAST", &size)
-		_, err = io.CopyN(&text, in.R, size)
+		_, _ = fmt.Sscanf(line, "BDAT %d", &size)
+		if _, err = io.CopyN(&text, in.R, size); err == nil {
+			line, err = in.ReadLine()
+		}
+		if line != "BDAT 0 LAST" {
+			return ""
+		}
+		_, _ = io.WriteString(out, "250 chunk\r\n")
 	default:
 		return "250 ok"
 	}
@@ -219,7 +225,7 @@ func TestTwoWritesPerMessage(t *testing.T) {
 	lines := strings.ReplaceAll("C: "+strings.TrimSpace(tenKilobytes()), "\r\n", "\nC: ") + "\n"
 	for _, script := range []string{
 		greeting("PIPELINING") + envelopeXY + "C: DATA\n" + replies("250", "250", "250", "354") + lines + "C: .\n",
-		greeting("PIPELINING", "CHUNKING") + envelopeXY + replies("250", "250", "250") + "C: BDAT 10240 LAST\n" + lines,
+		greeting("PIPELINING", "CHUNKING") + envelopeXY + replies("250", "250", "250") + "C: BDAT 10240\n" + lines + "C: BDAT 0 LAST\nS: 250\n",
 	} {
 		conn := &countingConn{Conn: scripted(t, "TLS\n"+script+"S: 250")}
 		client := open(t, conn, smtpclient.Options{ImplicitTLS: clientTLS()})
@@ -252,7 +258,7 @@ func BenchmarkSend(b *testing.B) {
 	const ok = "250 2.0.0 Ok\r\n"
 	for name, canned := range map[string]cannedConn{
 		"DATA": {opening: []string{"220 x\r\n", "250-x\r\n250 PIPELINING\r\n"}, cycle: []string{ok + ok + "354 go\r\n", ok}},
-		"BDAT": {opening: []string{"220 x\r\n", "250-x\r\n" + chunking + "250 PIPELINING\r\n"}, cycle: []string{ok + ok, ok}},
+		"BDAT": {opening: []string{"220 x\r\n", "250-x\r\n" + chunking + "250 PIPELINING\r\n"}, cycle: []string{ok + ok, ok + ok}},
 	} {
 		b.Run(name, func(b *testing.B) {
 			conn := canned

@@ -25,7 +25,7 @@ const content = "Subject: hi\r\n\r\n.dot\r\n"
 // The parts of a script that carry content.
 const (
 	stuffed = "C: Subject: hi\nC:\nC: ..dot\nC: .\n"
-	chunk   = "C: BDAT 21 LAST\nC: Subject: hi\nC:\nC: .dot\n"
+	chunk   = "C: BDAT 21\nC: Subject: hi\nC:\nC: .dot\nC: BDAT 0 LAST\nS: 250\n"
 )
 
 // greeting is the start of a script for a server with these extensions.

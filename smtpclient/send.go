@@ -40,7 +40,7 @@ func (s *sending) send() *Error {
 		}
 		s.early = c.offers("SERCI-EARLY")
 	}
-	s.chunked = c.offers("CHUNKING")
+	s.chunked = c.offers("CHUNKING") && c.offers("PIPELINING")
 	steps, err := s.plan()
 	if len(steps) == 0 {
 		return err
@@ -76,7 +76,7 @@ func (s *sending) sendMessage() *Error {
 	content := &sizedReader{source: s.transaction.Content, left: s.transaction.Size}
 	var err *Error
 	if s.chunked {
-		err = c.writeChunk(content, s.transaction.Size)
+		err = c.writeChunks(content, s.transaction.Size)
 	} else {
 		err = c.writeStuffed(content)
 	}

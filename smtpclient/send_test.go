@@ -27,6 +27,7 @@ func TestSendToTwo(t *testing.T) {
 		reusable     bool
 	}{
 		"DATA":                  {taken + "S: 250 2.0.0 queued", "250 2.0.0 queued", "", reusable},
+		"chunk refused":         {bdat + replies("250", "250", "250") + strings.TrimSuffix(chunk, "250\n") + "552 5.3.4 big", "552 5.3.4 end of message", "552 5.3.4 end of message", !reusable},
 		"BDAT":                  {second("251 will forward"), "250 queued", "", reusable},
 		"one refused":           {second("550 5.1.1 unknown"), "250 queued", "550 5.1.1 RCPT TO", reusable},
 		"status in wrong class": {second("450 5.1.1 unknown"), "250 queued", "450 4.1.1 RCPT TO", reusable},

@@ -37,7 +37,7 @@ func TestCosign(t *testing.T) {
 		cosigned           bool
 	}{
 		"early": {script: early + "S: 250\nS: 250\nC: DATA\nS: 354\n" + stuffed + "S: 250", want: "250", cosigned: true},
-		"early with BDAT": {script: greeting(offer, "serci-early", "CHUNKING") + toRcpt + "S: 250\n" + signature + "S: 250\n" + chunk + "S: 250",
+		"early with BDAT": {script: greeting(offer, "serci-early", "CHUNKING", "PIPELINING") + "C: MAIL FROM:<s@a.test>\nC: RCPT TO:<x@b.test>\n" + signature + replies("250", "250", "250") + chunk + "S: 250",
 			want: "250", cosigned: true},
 		"early deferred":     {script: early + "S: 250\nS: 451 4.4.3 DNS\n" + reset, want: "451 4.4.3 SERCI-SIGNATURE"},
 		"early refused":      {script: early + "S: 250\nS: 550 5.7.0 bad\n" + reset, want: "451 4.7.0 SERCI-SIGNATURE cosign-refused"},

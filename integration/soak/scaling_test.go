@@ -146,7 +146,7 @@ func BenchmarkStalledClients(b *testing.B) {
 		clients    int
 	}{
 		{"body", "\r\n" + noise(0, 250<<10), 2000},
-		{"header", "X: y\r\n" + strings.Repeat(" "+noise(0, 1), 13000), 200},
+		{"header", "X: y\r\n" + strings.Repeat(" "+noise(0, 1), 13000), 60},
 	} {
 		b.Run(stall.name, func(b *testing.B) {
 			w := newWorld(b, "")

@@ -23,7 +23,7 @@ func (s *Service) SubmitBounce(ctx context.Context, to message.Address, requireT
 
 	r := t.newReception()
 	r.envelope.SignAs, r.envelope.RequireTLS = t.config.Domain, requireTLS
-	if r.content, err = s.read(report); err != nil {
+	if r.content, err = s.read(&headerMeter{Reader: report, ended: true}); err != nil {
 		return err
 	}
 	defer r.close()

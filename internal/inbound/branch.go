@@ -9,7 +9,7 @@ import (
 )
 
 // branch is the recipients who get the same content from the same sender, and
-// so share a message in the queue. Without aliases there is one.
+// so share a message in the queue. Most messages have one.
 type branch struct {
 	branchKey
 	recipients []message.Address
@@ -20,13 +20,19 @@ type branchKey struct {
 	alias  message.Address
 	list   *config.List
 	sender message.Address
+	part   int // of a message for more than maxDomains
 }
+
+// maxDomains bounds a branch, since the queue rewrites a message's whole record
+// for each of its destinations.
+const maxDomains = 100
 
 // branches gives each address one copy, however many recipients lead to it.
 func (r *reception) branches() []*branch {
 	var branches []*branch
 	byKey := map[branchKey]*branch{}
 	reached := map[message.Address]bool{}
+	parts := map[string]int{} // by domain
 	for _, recipient := range r.recipients {
 		asked := recipient.asked
 		for _, target := range recipient.targets {
@@ -34,7 +40,10 @@ func (r *reception) branches() []*branch {
 				continue
 			}
 			reached[target.Address] = true
-			key := branchKey{alias: target.Alias, list: target.List, sender: r.sender}
+			if _, known := parts[target.Address.Domain]; !known {
+				parts[target.Address.Domain] = len(parts) / maxDomains
+			}
+			key := branchKey{alias: target.Alias, list: target.List, sender: r.sender, part: parts[target.Address.Domain]}
 			if r.fromStranger() {
 				key.sender = r.directory.ForwardingSender(r.sender, target, r.now)
 			}

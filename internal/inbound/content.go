@@ -17,8 +17,9 @@ type content struct {
 }
 
 // read spools a message, with CRLF line ends, and hashes it on the way.
-func (s *Service) read(r io.Reader) (*content, error) {
+func (s *Service) read(r *headerMeter) (*content, error) {
 	header, body, err := message.ReadHeader(r)
+	r.ended = true
 	if errors.Is(err, message.ErrHeaderTooLarge) {
 		return nil, message.Faultf(552, "5.3.4", "Refused: %v", err)
 	} else if err != nil {

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"time"
 
@@ -80,7 +81,7 @@ func (w *lateWait) end(result verdict.Cosignature) {
 // conclude lets the message go on: with its verdict or, if that cannot be had
 // now, with the co-signature, for Settle to try again.
 func (w *lateWait) conclude(result verdict.Cosignature) {
-	w.ended = true
+	w.ended, w.asSent = true, message.Message{}
 	ctx, cancel := context.WithTimeout(context.Background(), lateLimit)
 	defer cancel()
 	var v verdict.Verdict
@@ -141,7 +142,7 @@ func (s *Service) apply(id, tenant string, env *envelope.Envelope, v verdict.Ver
 	s.Record(event)
 	s.Log.Info("judged", "queue_id", id, "results", v.Results)
 	if v.Refusal != nil {
-		return v.Refusal.Text
+		return strings.TrimPrefix(v.Refusal.Text, "Refused: ")
 	}
 	return v.Quarantine
 }

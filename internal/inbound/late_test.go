@@ -45,7 +45,7 @@ func awaitingReception(t *testing.T) *reception {
 
 	r := (&transaction{Service: s, Rules: rules, recipients: []recipient{{address: to, targets: []directory.Target{{Address: to}}}}}).newReception()
 	r.session = &session{backend: &backend{Service: s, local: true}, peer: &smtpserver.Peer{}}
-	r.content = must(s.read(strings.NewReader("Subject: Minutes\r\n\r\nText\r\n")))
+	r.content = must(s.read(&headerMeter{Reader: strings.NewReader("Subject: Minutes\r\n\r\nText\r\n")}))
 	t.Cleanup(r.close)
 	r.awaited = &verdict.Findings{Awaits: true, Outcomes: map[chain.Status]verdict.Outcome{
 		chain.Fail: {Chain: chain.Result{Status: chain.Fail, Cause: chain.SERCIFail}},

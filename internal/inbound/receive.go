@@ -74,7 +74,9 @@ func (r *reception) receive(ctx context.Context, data io.Reader) (ids []string, 
 	if r.client.submits() {
 		data = repair.SkipFileMarks(data)
 	}
-	if r.content, err = r.read(data); err != nil {
+	metered := &headerMeter{Reader: data, places: r.largeHeaders}
+	defer metered.release()
+	if r.content, err = r.read(metered); err != nil {
 		return nil, err
 	}
 	defer r.close()

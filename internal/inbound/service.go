@@ -51,6 +51,7 @@ type Options struct {
 type Service struct {
 	Options
 	rules             atomic.Pointer[Rules]
+	largeHeaders      chan struct{}
 	copyBuffers       sync.Pool
 	messages          *prometheus.CounterVec
 	refusedRecipients prometheus.Counter
@@ -60,7 +61,7 @@ type Service struct {
 func New(options Options) *Service {
 	factory := promauto.With(options.Registerer)
 	s := &Service{
-		Options: options,
+		Options: options, largeHeaders: make(chan struct{}, maxLargeHeaders),
 		messages: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "relayd_inbound_messages_total",
 			Help: "Messages by our answer to their content: accepted, deferred or rejected.",
