@@ -4,6 +4,7 @@
 # shellcheck source=packaging/check/shared.sh
 . "$(dirname "$0")/shared.sh"
 dist=$1
+deb=$(echo "$dist"/relayd_*_"$(dpkg --print-architecture)".deb)
 
 if [ -e /etc/relayd ] || [ -e /var/lib/relayd ] || getent passwd relayd >/dev/null; then
 	fail "this machine has /etc/relayd, /var/lib/relayd or the user relayd, which this check would delete"
@@ -18,7 +19,7 @@ trap uninstall EXIT
 chmod 755 "$work"
 as_nobody() { setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
 
-expect "relayd init --domain" dpkg --install "$dist"/relayd_*.deb
+expect "relayd init --domain" dpkg --install "$deb"
 expect "RSA by libcrypto" /usr/bin/relayd version
 expect chain=pass as_nobody env -u TMPDIR /usr/bin/relayd demo
 if command -v systemd-analyze >/dev/null; then
@@ -52,7 +53,7 @@ if as_nobody cat /var/lib/relayd/data/keys/rsa.pem >/dev/null 2>&1; then fail "e
 
 MAINPID=$daemon sh -c "$(unit ExecReload)"
 eventually grep -q 'reloaded the configuration' serve.log
-expect "Setting up relayd" env LC_ALL=C dpkg --install "$dist"/relayd_*.deb
+expect "Setting up relayd" env LC_ALL=C dpkg --install "$deb"
 kill "$daemon"
 wait "$daemon" || fail "relayd stopped with status $?"
 
