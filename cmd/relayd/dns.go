@@ -11,7 +11,6 @@ import (
 	"relayd/internal/admin"
 	"relayd/internal/api"
 	"relayd/internal/config"
-	"relayd/internal/node"
 	"relayd/internal/records"
 	"relayd/message"
 )
@@ -58,7 +57,7 @@ func (a *app) printRecordsOf(cmd *cobra.Command, cfg *config.Config, claim admin
 }
 
 func printOwnRecords(cmd *cobra.Command, cfg *config.Config, domains []string) error {
-	keys, err := node.Keys(cmd.Context(), cfg)
+	keys, err := ownKeys(cmd.Context(), cfg)
 	if err != nil {
 		return err
 	}

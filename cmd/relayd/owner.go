@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,6 +10,10 @@ import (
 	"path/filepath"
 	"strconv"
 	"syscall"
+
+	"relayd/internal/config"
+	"relayd/internal/keyring"
+	"relayd/internal/node"
 )
 
 // asOwnerOf runs work, for root, with the ids of the folder's owner. Files that
@@ -38,6 +43,15 @@ func asOwnerOf(dir string, work func() error) (err error) {
 		return fmt.Errorf("cannot act as user %d, who owns %s; run this as that user: %w", owner.Uid, dir, err)
 	}
 	return work()
+}
+
+// ownKeys returns the instance's keys. Those of a new instance are made as its owner.
+func ownKeys(ctx context.Context, cfg *config.Config) (keys keyring.Keys, err error) {
+	err = asOwnerOf(cfg.DataDir, func() error {
+		keys, err = node.Keys(ctx, cfg)
+		return err
+	})
+	return keys, err
 }
 
 // groupsOf returns the groups through which a user may read key files. A user

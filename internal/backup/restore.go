@@ -46,7 +46,7 @@ func Restore(archive io.Reader, dir datadir.Dir) error {
 }
 
 func prepare(dir string) error {
-	if err := os.MkdirAll(dir, 0o711); err != nil {
+	if err := datadir.Dir(dir).Make(); err != nil {
 		return err
 	}
 	entries, err := os.ReadDir(dir)

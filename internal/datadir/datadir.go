@@ -59,18 +59,25 @@ func (d Dir) IsNew() bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
+// Make makes the folder itself, unless it is there.
+func (d Dir) Make() error {
+	if _, err := os.Stat(string(d)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := os.MkdirAll(string(d), 0o755); err != nil {
+		return err
+	}
+	// Not by MkdirAll, or a strict umask would bar users from the sendmail socket.
+	return os.Chmod(string(d), 0o711)
+}
+
 // Complete makes whatever is missing, overwrites nothing, and returns the files it made.
 func (d Dir) Complete(hostname string) (made []string, err error) {
-	if err := os.MkdirAll(filepath.Dir(string(d)), 0o755); err != nil {
+	if err := d.Make(); err != nil {
 		return nil, err
 	}
-	for _, dir := range []struct {
-		path string
-		mode fs.FileMode
-	}{{string(d), 0o711}, {d.Keys(), 0o700}, {d.Store(), 0o700}} {
-		if err := os.MkdirAll(dir.path, dir.mode); err != nil {
-			return nil, err
-		}
+	if err := errors.Join(os.MkdirAll(d.Keys(), 0o700), os.MkdirAll(d.Store(), 0o700)); err != nil {
+		return nil, err
 	}
 	for _, file := range []struct {
 		path    string

@@ -72,13 +72,7 @@ func render(options Options) (_ string, err error) {
 
 // WriteData makes what the data folder lacks, and returns the files it made.
 func (p *Plan) WriteData() ([]string, error) {
-	_, absent := os.Stat(p.config.DataDir)
-	written, err := datadir.Dir(p.config.DataDir).Complete(p.config.Hostname)
-	if err != nil || absent == nil {
-		return written, err
-	}
-	// A strict umask must not bar users from the sendmail socket.
-	return written, os.Chmod(p.config.DataDir, 0o711)
+	return datadir.Dir(p.config.DataDir).Complete(p.config.Hostname)
 }
 
 // WriteConfig lets everyone read the file, since `relayd sendmail` finds the daemon through it.
