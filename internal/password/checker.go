@@ -41,6 +41,8 @@ type Checker struct {
 	cost             Cost
 	secret           []byte
 	strangers, known *gate
+	// fresh lets one new password at a time wait among the known clients.
+	fresh *gate
 
 	mu                           sync.Mutex
 	clients                      *simplelru.LRU[digest, lastLogin]
@@ -69,6 +71,7 @@ func NewChecker(cost Cost) *Checker {
 		secret:    []byte(rand.Text()),
 		strangers: newGate(min(max(runtime.GOMAXPROCS(0)/4, 1), 3)),
 		known:     newGate(1),
+		fresh:     newGate(1),
 		clients:   newTable[lastLogin](),
 		byAddress: newThrottle(20, 10*time.Second),
 		byLogin:   newThrottle(10, 30*time.Second),
@@ -78,6 +81,10 @@ func NewChecker(cost Cost) *Checker {
 
 // Hash returns a password as it is stored, a PHC string.
 func (c *Checker) Hash(ctx context.Context, password string) (string, error) {
+	if err := c.fresh.enter(ctx); err != nil {
+		return "", err
+	}
+	defer c.fresh.leave()
 	if err := c.known.enter(ctx); err != nil {
 		return "", err
 	}

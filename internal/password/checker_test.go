@@ -230,3 +230,22 @@ func TestWaitingIsBounded(t *testing.T) {
 		wg.Wait()
 	})
 }
+
+func TestNewPasswordsDoNotCrowdOutLogins(t *testing.T) {
+	run(t, func(f fixture) {
+		f.expect(nil, "app", "right", application)
+		time.Sleep(cacheTime)
+		if err := f.known.enter(f.Context()); err != nil { // a hash that takes its time
+			f.Fatal(err)
+		}
+		var wg sync.WaitGroup
+		for range maxWaiting {
+			wg.Go(func() { _, _ = f.Hash(f.Context(), "new") })
+		}
+		synctest.Wait()
+		wg.Go(func() { f.expect(nil, "app", "right", application) })
+		synctest.Wait()
+		f.known.leave()
+		wg.Wait()
+	})
+}
