@@ -186,9 +186,15 @@ func testInstance(t *testing.T, newInstance func(*testing.T) *instance) {
 		"all is well":  {func(*instance) {}, ""},
 		"two mistakes": {func(i *instance) { i.settings = "hostnam = 'x'\nlimit = 3" }, "fault config, fault config"},
 		"no keys":      {func(i *instance) { i.data = filepath.Join(i.dir, "none") }, "fault key, fault certificate"},
-		"two keys":     {func(i *instance) { i.publish(`ed._domainkey.a.example. TXT "p=AAAA"`) }, "fault key"},
-		"unsigned":     {func(i *instance) { i.settings = route + "sign = false" }, "fault policy"},
-		"no address":   {func(i *instance) { i.Remove("mx.a.example", "") }, "warning spf, fault address"},
+		"an empty folder of keys": {func(i *instance) {
+			i.data = i.dir
+			if err := os.Mkdir(datadir.Dir(i.data).Keys(), 0o700); err != nil {
+				i.Fatal(err)
+			}
+		}, "fault key, fault certificate"},
+		"two keys":   {func(i *instance) { i.publish(`ed._domainkey.a.example. TXT "p=AAAA"`) }, "fault key"},
+		"unsigned":   {func(i *instance) { i.settings = route + "sign = false" }, "fault policy"},
+		"no address": {func(i *instance) { i.Remove("mx.a.example", "") }, "warning spf, fault address"},
 		"MX by another name": {func(i *instance) {
 			i.replace("a.example", " MX ", "a.example. MX 5 in.a.example.", "in.a.example. A 192.0.2.1")
 		}, ""},

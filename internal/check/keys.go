@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"os"
 	"slices"
 
 	"relayd/internal/config"
@@ -15,10 +14,10 @@ import (
 )
 
 func (c *checker) keys(ctx context.Context) []Finding {
-	dir := datadir.Dir(c.config.DataDir).Keys()
-	f := about("key", dir)
+	dir := datadir.Dir(c.config.DataDir)
+	f := about("key", dir.Keys())
 	// Asking for the keys would make new ones, and so hide a wrong data_dir.
-	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+	if dir.IsNew() {
 		return []Finding{f.is(Fault, "there are no keys").mend("Mend data_dir, or make new keys and print their records with:", "relayd dns")}
 	}
 	keys, err := c.Keys(ctx, c.config)

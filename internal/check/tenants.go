@@ -2,7 +2,6 @@ package check
 
 import (
 	"context"
-	"os"
 	"slices"
 
 	"relayd/internal/admin"
@@ -15,7 +14,7 @@ import (
 // warning, as it is the tenant's to mend and harms no other mail.
 func (c *checker) tenants(ctx context.Context) (findings []Finding) {
 	// Asking would set up a data_dir that is not there, which keys reports.
-	if _, err := os.Stat(datadir.Dir(c.config.DataDir).Keys()); err != nil {
+	if datadir.Dir(c.config.DataDir).IsNew() {
 		return nil
 	}
 	all := about("tenant", "tenants' domains")
