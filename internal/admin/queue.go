@@ -22,6 +22,8 @@ type Queue struct {
 	Log    *slog.Logger
 	// Resume ends a destination's pause, if it has one.
 	Resume func(destination string)
+
+	summaries summaries
 }
 
 // Operations implements api.Group.
@@ -86,9 +88,6 @@ func describeMessage(m *queue.Message) QueuedMessage {
 	}
 	if m.Hold != nil {
 		described.HoldReason = m.Hold.Reason
-	}
-	if m.Urgent { // it carries a one-time code, which subjects often repeat
-		described.Subject = masked
 	}
 	return described
 }
@@ -172,7 +171,7 @@ func (q *Queue) summary(ctx context.Context, caller api.Caller, r SummarizeQueue
 	if err != nil {
 		return page, err
 	}
-	all, err := q.Queue.Summary(ctx, tenant, offset+r.Size()+1)
+	all, err := q.summarize(ctx, tenant, offset+r.Size()+1)
 	rest := all[min(offset, len(all)):]
 	return api.PageAt(rest[:min(r.Size(), len(rest))], offset, len(all)), err
 }

@@ -136,6 +136,7 @@ func (q *Queue) apply(ctx context.Context, caller api.Caller, filter queue.Filte
 	if changed == 0 {
 		return 0, err
 	}
+	q.summaries.orders.Add(1)
 	by, selects := caller.String(), a.selector(filter)
 	why := strings.TrimSuffix("by "+by+": "+message.OneLine(a.reason), ": ")
 	for _, m := range batch {

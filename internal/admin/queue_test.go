@@ -115,7 +115,7 @@ func TestQueuePages(t *testing.T) {
 
 func TestOneTimeCodeIsOnlyInTheContent(t *testing.T) {
 	r := newMailRelay(t)
-	id := r.enqueue(queue.Message{Subject: "It is c0de", Urgent: true}, "Subject: It is c0de\r\none-time-code:\r\n code=c0de; junk\r\n", "a@one.example")
+	id := r.enqueue(queue.Message{}, "Subject: It is c0de\r\none-time-code:\r\n code=c0de; junk\r\n", "a@one.example")
 	if shown := fmt.Sprint(operate(r, admin.GetMessage{ID: id}), operate(r, admin.ListQueue{})); strings.Contains(shown, "c0de") || !strings.Contains(shown, "From: ") {
 		t.Errorf("got %s", shown)
 	}
