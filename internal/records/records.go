@@ -2,6 +2,7 @@
 package records
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,7 +13,8 @@ import (
 	"relayd/serci"
 )
 
-const ttl = 3600
+// DefaultTTL is that of a record which names none.
+const DefaultTTL = 3600
 
 // Kind says what a record is for.
 type Kind string
@@ -30,6 +32,8 @@ const (
 type Record struct {
 	Kind Kind
 	Name string
+	// TTL is in seconds, and an hour if zero.
+	TTL int
 	// Value is the text of a TXT record, or the host of an MX record.
 	Value string
 	// Purpose is a sentence or two for the operator.
@@ -40,6 +44,7 @@ type Record struct {
 
 // Line returns the record as a zone-file line.
 func (r Record) Line() string {
+	ttl := cmp.Or(r.TTL, DefaultTTL)
 	if r.Kind == MX {
 		return fmt.Sprintf("%s. %d IN MX 10 %s.", r.Name, ttl, r.Value)
 	}

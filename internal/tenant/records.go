@@ -2,17 +2,15 @@ package tenant
 
 import (
 	"fmt"
-	"strings"
 	"time"
 
 	"relayd/internal/config"
-	"relayd/internal/dnstext"
 	"relayd/internal/keyring"
 	"relayd/internal/records"
 )
 
 // The challenge's TTL is short, so that a mistake in it is soon mended.
-const challengeTTL, recordTTL = 300, 3600
+const challengeTTL = 300
 
 // Record is a TXT record of a tenant's domain.
 type Record struct {
@@ -31,7 +29,7 @@ type Record struct {
 }
 
 func newRecord(purpose, name, text string, seen Sighting, note string) Record {
-	record := Record{Purpose: purpose, Name: name, TTL: recordTTL, Text: text, State: "missing", Seen: seen, Note: note}
+	record := Record{Purpose: purpose, Name: name, TTL: records.DefaultTTL, Text: text, State: "missing", Seen: seen, Note: note}
 	if seen.Found {
 		record.State = "published"
 	} else if seen.Time.IsZero() {
@@ -104,20 +102,15 @@ func (k Key) note(now time.Time) string {
 // Zone returns a domain's Records as zone-file lines and comments. SPF, DMARC and
 // MX are comments only, since a second record of such a kind would break the first.
 func (r *Registry) Zone(d Domain) string {
-	var blocks []string
-	add := func(note, line string, withheld bool) {
-		if withheld {
-			line = "; " + line
-		}
-		blocks = append(blocks, "; "+strings.ReplaceAll(note, "\n", "\n; ")+"\n"+line+"\n")
-	}
-	for _, record := range r.Records(d) {
-		add(record.Note, dnstext.TXTLine(record.Name, record.TTL, record.Text), record.Withheld)
+	var all []records.Record
+	for _, own := range r.Records(d) {
+		all = append(all, records.Record{Name: own.Name, TTL: own.TTL, Value: own.Text, Purpose: own.Note, Withheld: own.Withheld})
 	}
 	for _, common := range r.commonRecords(d) {
 		if common.Kind != records.Policy {
-			add(common.Purpose, common.Line(), true)
+			common.Withheld = true
+			all = append(all, common)
 		}
 	}
-	return strings.Join(blocks, "\n")
+	return records.Zone(all)
 }
