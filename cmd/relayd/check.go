@@ -13,6 +13,7 @@ import (
 	"relayd/internal/admin"
 	"relayd/internal/api"
 	"relayd/internal/check"
+	"relayd/internal/human"
 	"relayd/internal/node"
 )
 
@@ -87,6 +88,6 @@ func printFindings(out io.Writer, findings []check.Finding) error {
 			p.line(indent + "  " + line)
 		}
 	}
-	p.heading(plural(count[check.Fault], "fault") + ", " + plural(count[check.Warning], "warning") + ".")
+	p.heading(human.Plural(count[check.Fault], "fault") + ", " + human.Plural(count[check.Warning], "warning") + ".")
 	return p.print(out)
 }

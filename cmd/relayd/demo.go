@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/demo"
+	"relayd/internal/human"
 	"relayd/internal/loopback"
 )
 
@@ -147,22 +148,9 @@ func (n narrator) dialogue(client string, lines []string) {
 		} else if strings.Contains(text, "SERCI") {
 			paint = n.bold
 		}
-		n.say("  %-10s %s", speaker+":", paint(foldWords(text, dialogueWidth, "\n"+strings.Repeat(" ", 13))))
+		n.say("  %-10s %s", speaker+":", paint(strings.Join(human.Fold(dialogueWidth, text), "\n"+strings.Repeat(" ", 13))))
 	}
 	n.say("")
-}
-
-// foldWords puts lineBreak between words wherever a line would pass the width.
-func foldWords(text string, width int, lineBreak string) string {
-	var lines []string
-	for word := range strings.FieldsSeq(text) {
-		if last := len(lines) - 1; last >= 0 && len(lines[last])+1+len(word) <= width {
-			lines[last] += " " + word
-		} else {
-			lines = append(lines, word)
-		}
-	}
-	return strings.Join(lines, lineBreak)
 }
 
 func (n narrator) invite(d *demo.Demo) {

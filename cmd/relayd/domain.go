@@ -104,7 +104,6 @@ func (a *app) domainRemoveCommand() *cobra.Command {
 }
 
 func (a *app) domainListCommand() *cobra.Command {
-	var asJSON bool
 	domains := listing[admin.Domain]{
 		columns: []string{"DOMAIN", "TENANT", "STATE", "UNTIL", "SIGNS AS", "CHECKED"},
 		row: func(d admin.Domain) []string {
@@ -112,18 +111,8 @@ func (a *app) domainListCommand() *cobra.Command {
 		},
 		empty: "There are no domains.",
 	}
-	cmd := &cobra.Command{
-		Use:   "list [TENANT]",
-		Short: "List the tenants' domains",
-		Args:  cobra.MaximumNArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.withAPI(cmd, func(client api.Client) error {
-				return domains.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListDomains{Tenant: optionalTenant(args)}))
-			})
-		},
-	}
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	cmd := &cobra.Command{Use: "list [TENANT]", Short: "List the tenants' domains", Args: cobra.MaximumNArgs(1)}
+	return listCommand(a, cmd, domains, func(args []string) admin.ListDomains { return admin.ListDomains{Tenant: optionalTenant(args)} })
 }
 
 // printZone prints nothing but zone-file lines and comments.

@@ -72,37 +72,16 @@ func describeRule(rule reputation.Rule) string {
 }
 
 func (a *app) flowAllowCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "allow FLOW",
-		Short: "End a block or a throttle",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			_, err := call(a, cmd, admin.RemoveFlowRule{Flow: args[0]})
-			if err == nil {
-				fmt.Fprintf(cmd.OutOrStdout(), "%s passes again.\n", args[0])
-			}
-			return err
-		},
-	}
+	return a.actionCommand("allow FLOW", "End a block or a throttle", "%s passes again.",
+		func(flow string) api.Request[api.Done] { return admin.RemoveFlowRule{Flow: flow} })
 }
 
 func (a *app) flowListCommand() *cobra.Command {
-	var asJSON bool
 	rules := listing[reputation.Rule]{
 		columns: []string{"FLOW", "RULE", "SINCE"},
 		row:     func(r reputation.Rule) []string { return []string{r.Flow, describeRule(r), formatTime(r.Created)} },
 		empty:   "No flow is blocked or throttled.",
 	}
-	cmd := &cobra.Command{
-		Use:   "list",
-		Short: "List the blocked and throttled flows",
-		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.withAPI(cmd, func(client api.Client) error {
-				return rules.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListFlowRules{}))
-			})
-		},
-	}
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	cmd := &cobra.Command{Use: "list", Short: "List the blocked and throttled flows", Args: cobra.NoArgs}
+	return listCommand(a, cmd, rules, func([]string) admin.ListFlowRules { return admin.ListFlowRules{} })
 }

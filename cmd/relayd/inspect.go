@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"io"
-	"os"
 	"strings"
 	"time"
 
@@ -14,6 +13,7 @@ import (
 	"relayd/dnspolicy"
 	"relayd/internal/dmarc"
 	"relayd/internal/dnsserver"
+	"relayd/internal/human"
 	"relayd/internal/inspect"
 	"relayd/internal/textfile"
 )
@@ -89,10 +89,7 @@ func (a *app) keySource(zoneFile string) (dmarc.LookupTXT, error) {
 }
 
 func inspectFile(cmd *cobra.Command, path string, options inspect.Options) (inspect.Report, error) {
-	if path == "-" {
-		return inspect.Read(cmd.Context(), cmd.InOrStdin(), options)
-	}
-	file, err := os.Open(path)
+	file, err := openInput(cmd, path)
 	if err != nil {
 		return inspect.Report{}, err
 	}
@@ -103,9 +100,9 @@ func inspectFile(cmd *cobra.Command, path string, options inspect.Options) (insp
 func printInspection(out io.Writer, r inspect.Report) error {
 	var p prose
 	p.say("From     ", strings.Join(r.Message.From, ", "))
-	p.say("To       ", clip(strings.Join(r.Message.To, ", "), 3*proseWidth))
-	p.say("Subject  ", clip(r.Message.Subject, 3*proseWidth))
-	p.say("Date     ", clip(r.Message.Date, proseWidth))
+	p.say("To       ", human.Clip(3*proseWidth, strings.Join(r.Message.To, ", ")))
+	p.say("Subject  ", human.Clip(3*proseWidth, r.Message.Subject))
+	p.say("Date     ", human.Clip(proseWidth, r.Message.Date))
 	p.heading(r.Summary)
 
 	for _, hop := range r.Chain.Hops {

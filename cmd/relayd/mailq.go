@@ -26,10 +26,13 @@ func (a *app) mailq(cmd *cobra.Command) error {
 			}
 			printMailqEntry(out, m)
 		}
-		if messages == 0 {
+		switch messages {
+		case 0:
 			fmt.Fprintln(out, "Mail queue is empty")
-		} else {
-			fmt.Fprintf(out, "-- %d Kbytes in %s.\n", bytes/1024, plural(messages, "Request"))
+		case 1:
+			fmt.Fprintf(out, "-- %d Kbytes in 1 Request.\n", bytes/1024)
+		default:
+			fmt.Fprintf(out, "-- %d Kbytes in %d Requests.\n", bytes/1024, messages)
 		}
 		return out.Flush()
 	})

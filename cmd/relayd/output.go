@@ -15,6 +15,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
+
+	"relayd/internal/api"
 )
 
 // tableBlock rows are aligned together, so that a long list needs little memory.
@@ -55,6 +57,18 @@ func (l listing[T]) print(out io.Writer, asJSON bool, items iter.Seq2[T, error])
 		table.row(l.empty)
 	}
 	return table.flush()
+}
+
+// listCommand has a command print every page of a list.
+func listCommand[T any, R api.Request[api.Page[T]], P api.PagedRequest[R]](a *app, cmd *cobra.Command, l listing[T], request func(args []string) R) *cobra.Command {
+	var asJSON bool
+	jsonFlag(cmd, &asJSON)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		return a.withAPI(cmd, func(client api.Client) error {
+			return l.print(cmd.OutOrStdout(), asJSON, api.All[T, R, P](cmd.Context(), client, request(args)))
+		})
+	}
+	return cmd
 }
 
 // table aligns cells, and makes them safe for a terminal.
@@ -160,59 +174,10 @@ func escapeSteering(text string, escape func(rune) string) string {
 	return safe.String()
 }
 
-// clip shortens a cell to at most width characters.
-func clip(text string, width int) string {
-	if utf8.RuneCountInString(text) <= width {
-		return text
-	}
-	return string([]rune(text)[:width-len("...")]) + "..."
-}
-
 // formatTime writes a moment in the local zone, and the zero time as "-".
 func formatTime(t time.Time) string {
 	if t.IsZero() {
 		return "-"
 	}
 	return t.Local().Format(time.DateTime + " MST")
-}
-
-// formatFromNow writes "5m00s ago" or "in 5m00s", and the zero time as "-".
-func formatFromNow(t time.Time) string {
-	if t.IsZero() {
-		return "-"
-	} else if wait := time.Until(t); wait > 0 {
-		return "in " + formatAge(wait)
-	}
-	return formatAge(time.Since(t)) + " ago"
-}
-
-// formatAge writes a length of time in its two largest units.
-func formatAge(d time.Duration) string {
-	switch s := int64(max(d, 0) / time.Second); {
-	case s < 60:
-		return fmt.Sprintf("%ds", s)
-	case s < 3600:
-		return fmt.Sprintf("%dm%02ds", s/60, s%60)
-	case s < 86400:
-		return fmt.Sprintf("%dh%02dm", s/3600, s%3600/60)
-	default:
-		return fmt.Sprintf("%dd%02dh", s/86400, s%86400/3600)
-	}
-}
-
-// formatSize counts in units of 1,024, as the settings do.
-func formatSize(bytes int64) string {
-	size, units := float64(bytes), []string{"B", "kB", "MB", "GB", "TB"}
-	for size >= 1024 && len(units) > 1 {
-		size, units = size/1024, units[1:]
-	}
-	return strings.TrimSuffix(strconv.FormatFloat(size, 'f', 1, 64), ".0") + units[0]
-}
-
-// plural writes "1 message" or "2 messages".
-func plural(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return strconv.Itoa(n) + " " + noun
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/dnspolicy"
+	"relayd/internal/human"
 	"relayd/internal/node"
 	"relayd/internal/probe"
 	"relayd/message"
@@ -107,7 +108,7 @@ func printProbe(out io.Writer, r probe.Report) error {
 	}
 	p.heading(fmt.Sprintf("%d passed, %d failed, %d differ from relayd as the draft allows, %d skipped.",
 		r.Count(probe.Pass), r.Count(probe.Fail), r.Count(probe.Differs), r.Count(probe.Skipped)))
-	p.say("", fmt.Sprintf("The server accepted %s for %s.", plural(r.Accepted, "test message"), r.Recipient))
+	p.say("", fmt.Sprintf("The server accepted %s for %s.", human.Plural(r.Accepted, "test message"), r.Recipient))
 	if !r.Conclusive() {
 		p.say("", "No co-signature could be tried, so this does not show that the server works.")
 	}

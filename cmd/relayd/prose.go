@@ -5,6 +5,8 @@ import (
 	"io"
 	"strings"
 	"unicode/utf8"
+
+	"relayd/internal/human"
 )
 
 const proseWidth = 100
@@ -16,19 +18,9 @@ type prose struct{ text strings.Builder }
 func (p *prose) say(label, text string) {
 	label = printable(label)
 	indent := utf8.RuneCountInString(label)
-	line, width := label, indent
-	for word := range strings.FieldsSeq(printable(text)) {
-		length := utf8.RuneCountInString(word)
-		if width > indent && width+1+length > proseWidth {
-			p.line(line)
-			line, width = strings.Repeat(" ", indent), indent
-		} else if width > indent {
-			line, width = line+" ", width+1
-		}
-		line, width = line+word, width+length
-	}
-	if width > indent {
-		p.line(line)
+	for _, line := range human.Fold(proseWidth-indent, printable(text)) {
+		p.line(label + line)
+		label = strings.Repeat(" ", indent)
 	}
 }
 

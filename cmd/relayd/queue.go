@@ -10,6 +10,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 	"relayd/message"
 	"relayd/queue"
 )
@@ -88,8 +89,8 @@ func messageRow(m admin.QueuedMessage) []string {
 		}
 	}
 	return []string{
-		m.ID, string(m.State), formatAge(time.Since(m.Received)), formatSize(m.Size),
-		clip(formatSender(m.Sender), 40), formatAddresses(waiting, 1), clip(reason, 80),
+		m.ID, string(m.State), human.Age(time.Since(m.Received)), human.Size(m.Size),
+		human.Clip(40, formatSender(m.Sender)), formatAddresses(waiting, 1), human.Clip(80, reason),
 	}
 }
 
@@ -114,7 +115,7 @@ func (a *app) queueSummaryCommand() *cobra.Command {
 	destinations := listing[queue.DestinationSummary]{
 		columns: []string{"DESTINATION", "MESSAGES", "OLDEST", "LAST TRIED", "LAST ERROR"},
 		row: func(d queue.DestinationSummary) []string {
-			return []string{d.Destination, strconv.Itoa(d.Messages), formatAge(time.Since(d.Oldest)), formatFromNow(d.LastAttempt), clip(d.LastError, 200)}
+			return []string{d.Destination, strconv.Itoa(d.Messages), human.Age(time.Since(d.Oldest)), human.FromNow(d.LastAttempt), human.Clip(200, d.LastError)}
 		},
 		empty: "The queue is empty.",
 	}

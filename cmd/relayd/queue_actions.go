@@ -9,6 +9,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 )
 
 // actionStep messages are changed between two updates of the progress bar.
@@ -98,7 +99,7 @@ func (a *app) prepareOrder(cmd *cobra.Command, o *queueOrder) error {
 		}
 		count, o.total, s.ReceivedBefore = counted.Messages, counted.Messages, counted.ReceivedBefore
 	}
-	switch what := o.name + " " + plural(count, "message"); {
+	switch what := o.name + " " + human.Plural(count, "message"); {
 	case !o.destroys || o.yes || count == 0:
 		return nil
 	case isTerminal(cmd.InOrStdin()):
@@ -122,11 +123,11 @@ func (o *queueOrder) run(cmd *cobra.Command, client api.Client) (err error) {
 	}
 	progress.erase()
 	if err != nil && sum.Changed > 0 {
-		return fmt.Errorf("stopped after at least %s: %w", plural(sum.Changed, "message"), err)
+		return fmt.Errorf("stopped after at least %s: %w", human.Plural(sum.Changed, "message"), err)
 	} else if err != nil {
 		return err
 	}
-	report := o.past + " " + plural(sum.Changed, "message")
+	report := o.past + " " + human.Plural(sum.Changed, "message")
 	if skipped := sum.Matched - sum.Changed; skipped > 0 {
 		report += fmt.Sprintf("; skipped %d (%s)", skipped, o.skipped)
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
+	"relayd/internal/human"
 	"relayd/queue"
 )
 
@@ -65,9 +66,9 @@ func printMessage(out io.Writer, m admin.MessageDetail) error {
 	table.facts(
 		"Queue id", m.ID,
 		"State", strings.TrimSuffix(string(m.State)+": "+m.HoldReason, ": "),
-		"Received", formatTime(m.Received)+", "+formatFromNow(m.Received),
+		"Received", formatTime(m.Received)+", "+human.FromNow(m.Received),
 		"Expires", expiry(m.QueuedMessage),
-		"Size", formatSize(m.Size),
+		"Size", human.Size(m.Size),
 		"Tenant", m.Tenant,
 		"Sender", formatSender(m.Sender),
 		"Subject", m.Subject,
@@ -94,14 +95,14 @@ func expiry(m admin.QueuedMessage) string {
 	if isHeld(m) {
 		return "not while it is " + string(m.State)
 	}
-	return formatTime(m.Expires) + ", " + formatFromNow(m.Expires)
+	return formatTime(m.Expires) + ", " + human.FromNow(m.Expires)
 }
 
 func nextAttempt(m admin.QueuedMessage, r queue.Recipient) string {
 	if r.Done() || isHeld(m) && r.State == queue.RecipientPending {
 		return "-"
 	} else if r.NextAttempt.After(time.Now()) {
-		return formatFromNow(r.NextAttempt)
+		return human.FromNow(r.NextAttempt)
 	}
 	return "due"
 }

@@ -9,6 +9,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 	"relayd/internal/reputation"
 )
 
@@ -19,7 +20,7 @@ func (a *app) reputationCommand() *cobra.Command {
 		columns: []string{"SCORE", "GOOD", "BAD", "SPAM", "SEEN", "KIND", "NAME"},
 		row: func(e reputation.Entry) []string {
 			count := func(n float64) string { return fmt.Sprintf("%.1f", n) }
-			return []string{fmt.Sprintf("%.2f", e.Score), count(e.Good), count(e.Bad), count(e.Spam), formatFromNow(e.LastSeen), string(e.Kind), e.Name}
+			return []string{fmt.Sprintf("%.2f", e.Score), count(e.Good), count(e.Bad), count(e.Spam), human.FromNow(e.LastSeen), string(e.Kind), e.Name}
 		},
 		empty: "There are no scores.",
 	}
@@ -63,7 +64,7 @@ func (a *app) reportSpam(cmd *cobra.Command, name string) error {
 	if err != nil {
 		return err
 	} else if len(stored) > admin.MaxSpamBytes {
-		return fmt.Errorf("%s is larger than %s", name, formatSize(admin.MaxSpamBytes))
+		return fmt.Errorf("%s is larger than %s", name, human.Size(admin.MaxSpamBytes))
 	}
 	outcome, err := call(a, cmd, admin.ReportSpam{Message: stored})
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
+	"relayd/internal/human"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -30,11 +31,11 @@ func (a *app) statusCommand() *cobra.Command {
 				"Relay", fmt.Sprintf("%s, for %s: %s", status.Hostname, status.Domain, state),
 				"Version", status.Version,
 				"Queue", fmt.Sprintf("%d queued, %d deferred, %d held, %d quarantined; %s",
-					totals.Queued, totals.Deferred, totals.Held, totals.Quarantined, formatSize(totals.Bytes)),
-				"Oldest", formatFromNow(totals.Oldest),
+					totals.Queued, totals.Deferred, totals.Held, totals.Quarantined, human.Size(totals.Bytes)),
+				"Oldest", human.FromNow(totals.Oldest),
 			)
 			if totals.Damaged > 0 {
-				table.facts("Damaged", plural(totals.Damaged, "record")+" set aside")
+				table.facts("Damaged", human.Plural(totals.Damaged, "record")+" set aside")
 			}
 			return table.flush()
 		},

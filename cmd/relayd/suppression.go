@@ -9,6 +9,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 	"relayd/internal/suppression"
 )
 
@@ -18,26 +19,15 @@ func (a *app) suppressionCommand() *cobra.Command {
 }
 
 func (a *app) suppressionListCommand() *cobra.Command {
-	var asJSON bool
 	entries := listing[suppression.Entry]{
 		columns: []string{"ADDRESS", "REASON", "SINCE", "QUEUE ID", "DETAIL"},
 		row: func(e suppression.Entry) []string {
-			return []string{e.Address.String(), string(e.Reason), formatTime(e.Time), cmp.Or(e.QueueID, "-"), clip(e.Detail, 60)}
+			return []string{e.Address.String(), string(e.Reason), formatTime(e.Time), cmp.Or(e.QueueID, "-"), human.Clip(60, e.Detail)}
 		},
 		empty: "No address is suppressed.",
 	}
-	cmd := &cobra.Command{
-		Use:   "list TENANT",
-		Short: "List a tenant's suppressed addresses",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.withAPI(cmd, func(client api.Client) error {
-				return entries.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListSuppressions{Tenant: args[0]}))
-			})
-		},
-	}
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	cmd := &cobra.Command{Use: "list TENANT", Short: "List a tenant's suppressed addresses", Args: cobra.ExactArgs(1)}
+	return listCommand(a, cmd, entries, func(args []string) admin.ListSuppressions { return admin.ListSuppressions{Tenant: args[0]} })
 }
 
 func (a *app) suppressionAddCommand() *cobra.Command {

@@ -12,8 +12,9 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
-	"relayd/internal/feedback"
 	"relayd/internal/config"
+	"relayd/internal/feedback"
+	"relayd/internal/human"
 )
 
 func (a *app) tenantCommand() *cobra.Command {
@@ -118,26 +119,15 @@ func (a *app) printTenantChange(cmd *cobra.Command, t admin.Tenant, asJSON bool,
 }
 
 func (a *app) tenantListCommand() *cobra.Command {
-	var asJSON bool
 	tenants := listing[admin.Tenant]{
 		columns: []string{"NAME", "STATE", "CREATED", "NETWORKS"},
 		row: func(t admin.Tenant) []string {
-			return []string{t.Name, tenantState(t), formatTime(t.Created), clip(tenantNetworks(t), 60)}
+			return []string{t.Name, tenantState(t), formatTime(t.Created), human.Clip(60, tenantNetworks(t))}
 		},
 		empty: "There are no tenants.",
 	}
-	cmd := &cobra.Command{
-		Use:   "list",
-		Short: "List the tenants",
-		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.withAPI(cmd, func(client api.Client) error {
-				return tenants.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListTenants{}))
-			})
-		},
-	}
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	cmd := &cobra.Command{Use: "list", Short: "List the tenants", Args: cobra.NoArgs}
+	return listCommand(a, cmd, tenants, func([]string) admin.ListTenants { return admin.ListTenants{} })
 }
 
 func (a *app) tenantShowCommand() *cobra.Command {
@@ -179,9 +169,9 @@ func printTenant(out io.Writer, t admin.TenantUsage) error {
 	table.row("Webhook", cmp.Or(t.WebhookURL, "-"))
 	table.row("Messages", limited(q.Messages, "%d of %d per %s", t.Sent.Messages, q.Messages, period))
 	table.row("Recipients", limited(q.Recipients, "%d of %d per %s", t.Sent.Recipients, q.Recipients, period))
-	table.row("Message size", limited(q.MessageBytes, "up to %s", formatSize(q.MessageBytes)))
+	table.row("Message size", limited(q.MessageBytes, "up to %s", human.Size(q.MessageBytes)))
 	table.row("Queued messages", strconv.Itoa(t.Queue.Messages())+", "+limited(q.QueueMessages, "up to %d", q.QueueMessages))
-	table.row("Queued size", formatSize(t.Queue.Bytes)+", "+limited(q.QueueBytes, "up to %s", formatSize(q.QueueBytes)))
+	table.row("Queued size", human.Size(t.Queue.Bytes)+", "+limited(q.QueueBytes, "up to %s", human.Size(q.QueueBytes)))
 	return table.flush()
 }
 

@@ -43,7 +43,6 @@ func (a *app) tokenAddCommand() *cobra.Command {
 }
 
 func (a *app) tokenListCommand() *cobra.Command {
-	var asJSON bool
 	tokens := listing[apitoken.Token]{
 		columns: []string{"NAME", "TENANT", "CREATED", "EXPIRES"},
 		row: func(t apitoken.Token) []string {
@@ -51,31 +50,11 @@ func (a *app) tokenListCommand() *cobra.Command {
 		},
 		empty: "There are no tokens.",
 	}
-	cmd := &cobra.Command{
-		Use:   "list",
-		Short: "List the tokens",
-		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.withAPI(cmd, func(client api.Client) error {
-				return tokens.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListTokens{}))
-			})
-		},
-	}
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	cmd := &cobra.Command{Use: "list", Short: "List the tokens", Args: cobra.NoArgs}
+	return listCommand(a, cmd, tokens, func([]string) admin.ListTokens { return admin.ListTokens{} })
 }
 
 func (a *app) tokenRemoveCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "remove NAME",
-		Short: "End a token at once",
-		Args:  cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if _, err := call(a, cmd, admin.RemoveToken{Name: args[0]}); err != nil {
-				return err
-			}
-			fmt.Fprintf(cmd.OutOrStdout(), "Removed the token %s.\n", args[0])
-			return nil
-		},
-	}
+	return a.actionCommand("remove NAME", "End a token at once", "Removed the token %s.",
+		func(name string) api.Request[api.Done] { return admin.RemoveToken{Name: name} })
 }

@@ -14,6 +14,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 	"relayd/internal/trace"
 )
 
@@ -112,7 +113,7 @@ func describeEvent(e trace.Event) []string {
 		peer = "via " + e.Remote
 	}
 	if e.Size > 0 && e.Opens() {
-		size = formatSize(e.Size)
+		size = human.Size(e.Size)
 	}
 	if e.Code != 0 {
 		code = strconv.Itoa(e.Code)
@@ -125,11 +126,22 @@ func describeEvent(e trace.Event) []string {
 		joinPresent(", ", labelled("for", formatAddresses(e.Recipients, 10)), peer, e.TLS, size),
 		joinPresent(" ", code, e.Status, e.Reply),
 		joinPresent(", ", verdict, labelled("path", strings.Join(e.ChainPath, " > ")), labelled("flow", e.FlowID)),
-		e.AuthResults,
-		labelled("see also", e.RelatedID),
+		e.ChainReason,
 	}
+	lines = append(append(lines, describeHops(e)...), e.AuthResults, labelled("see also", e.RelatedID))
 	if lines = present(lines); len(lines) == 0 {
 		return []string{""}
+	}
+	return lines
+}
+
+// describeHops returns a line for each hop of the event's chain.
+func describeHops(e trace.Event) (lines []string) {
+	for i, hop := range e.ChainHops {
+		if hop.Reason == e.ChainReason { // which stands above
+			hop.Reason = ""
+		}
+		lines = append(lines, fmt.Sprintf("hop %d %s: %s", i+1, hop.Domain, joinPresent(", ", hop.Result, labelled("sealed for", hop.SealedFor), hop.Reason)))
 	}
 	return lines
 }
@@ -142,11 +154,11 @@ func whatNext(m admin.QueuedMessage) string {
 		if recipient.Done() {
 			continue
 		}
-		next := "next try " + formatFromNow(recipient.NextAttempt)
+		next := "next try " + human.FromNow(recipient.NextAttempt)
 		if !recipient.NextAttempt.After(time.Now()) {
 			next = "due, and waiting its turn at " + recipient.Destination + " (see `relayd queue summary`)"
 		}
-		return next + "; expires " + formatFromNow(m.Expires)
+		return next + "; expires " + human.FromNow(m.Expires)
 	}
 	return ""
 }

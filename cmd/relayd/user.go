@@ -12,7 +12,6 @@ import (
 	"golang.org/x/term"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
 )
 
 // maxPasswordInput is above the longest password, so that none is cut short unnoticed.
@@ -70,24 +69,13 @@ func tenantAndLogin(args []string) (tenant, login string) {
 func optionalTenant(args []string) string { return strings.Join(args, "") }
 
 func (a *app) userListCommand() *cobra.Command {
-	var asJSON bool
 	users := listing[admin.User]{
 		columns: []string{"LOGIN", "TENANT", "CREATED"},
 		row:     func(u admin.User) []string { return []string{u.Login, u.Tenant, formatTime(u.Created)} },
 		empty:   "There are no users.",
 	}
-	cmd := &cobra.Command{
-		Use:   "list [TENANT]",
-		Short: "List the users",
-		Args:  cobra.MaximumNArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.withAPI(cmd, func(client api.Client) error {
-				return users.print(cmd.OutOrStdout(), asJSON, api.All(cmd.Context(), client, admin.ListUsers{Tenant: optionalTenant(args)}))
-			})
-		},
-	}
-	jsonFlag(cmd, &asJSON)
-	return cmd
+	cmd := &cobra.Command{Use: "list [TENANT]", Short: "List the users", Args: cobra.MaximumNArgs(1)}
+	return listCommand(a, cmd, users, func(args []string) admin.ListUsers { return admin.ListUsers{Tenant: optionalTenant(args)} })
 }
 
 // withPassword has a command run with a password, which is never an argument:

@@ -12,6 +12,7 @@ import (
 
 	"relayd/dnspolicy"
 	"relayd/internal/dnsserver"
+	"relayd/internal/mailfile"
 	"relayd/internal/publicdial"
 	"relayd/internal/setup"
 	"relayd/internal/textfile"
@@ -120,7 +121,8 @@ func readStoredMessage(cmd *cobra.Command, path string) (message.Message, error)
 		return message.Message{}, err
 	}
 	defer file.Close()
-	return message.Read(file)
+	m, _, err := mailfile.Read(file)
+	return m, err
 }
 
 func readCAFile(path string) (*x509.CertPool, error) {

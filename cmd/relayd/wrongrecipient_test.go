@@ -46,7 +46,7 @@ func TestWrongRecipientReport(t *testing.T) {
 		}
 		cmd := new(app).rootCommand()
 		cmd.SetArgs([]string{"wrong-recipient", "report", "-", "--zone", zone, "--ca-file", ca, c.flag})
-		cmd.SetIn(strings.NewReader(signed.String()))
+		cmd.SetIn(strings.NewReader("From shop@a.example Mon Jan  1 00:00:00 2030\n" + signed.String()))
 		cmd.SetOut(&out)
 		cmd.SetErr(&out)
 		fmt.Fprint(&out, cmd.ExecuteContext(t.Context()))

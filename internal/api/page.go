@@ -78,15 +78,15 @@ func PageAt[T any](items []T, offset, total int) Page[T] {
 	return NewPage(items, "")
 }
 
-// pagedRequest points to a request that embeds Paging.
-type pagedRequest[R any] interface {
+// PagedRequest points to a request that embeds Paging.
+type PagedRequest[R any] interface {
 	*R
 	paging() *Paging
 }
 
 // All yields the items of every page of a list. An error is the last thing it yields.
 // The request's Limit, if it has one, limits the items in all.
-func All[T any, R Request[Page[T]], P pagedRequest[R]](ctx context.Context, client Client, first R) iter.Seq2[T, error] {
+func All[T any, R Request[Page[T]], P PagedRequest[R]](ctx context.Context, client Client, first R) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {
 		request := first
 		paging := P(&request).paging()

@@ -3,6 +3,7 @@ package console
 import (
 	"strings"
 
+	"relayd/internal/human"
 	"relayd/internal/trace"
 )
 
@@ -83,7 +84,7 @@ func (c *chart) stack(step trace.Counts, timeLayout string) (stacked column) {
 			height := max(leastBar, chartHeight*float32(n)/float32(c.Top))
 			y -= height
 			stacked.Bars = append(stacked.Bars, bar{y, height, m.Tone})
-			tip = append(tip, m.Name+": "+number(n))
+			tip = append(tip, m.Name+": "+human.Number(n))
 		}
 	}
 	stacked.Tip = strings.Join(tip, "\n")

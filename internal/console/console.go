@@ -10,6 +10,7 @@ import (
 	"net/http"
 
 	"relayd/internal/api"
+	"relayd/internal/human"
 )
 
 // SecretPurpose names the secret that sessions are sealed under.
@@ -111,7 +112,7 @@ func (v *visit) admit() error {
 		return api.Forbidden("nothing was changed: the request came from another site")
 	}
 	if err := r.ParseForm(); err != nil {
-		return api.Invalid("nothing was changed: the form is damaged, or larger than %s", size(maxForm))
+		return api.Invalid("nothing was changed: the form is damaged, or larger than %s", human.Size(maxForm))
 	}
 	if subtle.ConstantTimeCompare([]byte(r.PostForm.Get("form_token")), []byte(v.formToken)) != 1 {
 		return api.Forbidden("nothing was changed: the form is not of this session; load its page again")

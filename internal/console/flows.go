@@ -6,6 +6,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 	"relayd/internal/reputation"
 	"relayd/internal/tenant"
 )
@@ -54,7 +55,7 @@ func (v *visit) setFlowRule() error {
 		if badMessages != nil || badPeriod != nil {
 			return v.report("", api.Invalid("a throttle needs a whole number of messages, and a period"))
 		}
-		done = fmt.Sprintf("%s is throttled to %s per %s.", request.Flow, plural(request.Messages, "message"), period(request.PeriodSeconds))
+		done = fmt.Sprintf("%s is throttled to %s per %s.", request.Flow, human.Plural(request.Messages, "message"), period(request.PeriodSeconds))
 	}
 	_, err := api.Call(v.ctx, v.client, request)
 	return v.report(done, err)

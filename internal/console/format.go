@@ -2,13 +2,12 @@ package console
 
 import (
 	"fmt"
-	"math"
-	"strconv"
 	"strings"
 	"time"
 	"unicode"
 	"unicode/utf8"
 
+	"relayd/internal/human"
 	"relayd/message"
 )
 
@@ -33,16 +32,6 @@ func isHidden(r rune) bool {
 		return false
 	}
 	return unicode.IsControl(r) || r >= utf8.RuneSelf && unicode.In(r, unicode.Cf, unicode.Zl, unicode.Zp)
-}
-
-// clip shortens a text to a number of characters.
-func clip(width int, text string) string {
-	for i := range text {
-		if width--; width < 0 {
-			return text[:i] + "…"
-		}
-	}
-	return text
 }
 
 // sentence gives an error's text a capital and a full stop. A name at its start stays as it is.
@@ -76,7 +65,7 @@ func address(a message.Address) string {
 	if a.IsZero() {
 		return "<>"
 	}
-	return message.Address{Local: clip(maxLocal, a.Local), Domain: clip(maxDomain, a.Domain)}.String()
+	return message.Address{Local: human.Clip(maxLocal, a.Local), Domain: human.Clip(maxDomain, a.Domain)}.String()
 }
 
 // addresses names the first few.
@@ -87,62 +76,13 @@ func addresses(few int, all []message.Address) string {
 	}
 	text := strings.Join(names, ", ")
 	if len(all) > few {
-		text += " and " + number(len(all)-few) + " more"
+		text += " and " + human.Number(len(all)-few) + " more"
 	}
 	return text
 }
 
-// number rounds a count of any type, and groups its digits.
-func number(n any) string {
-	if fraction, ok := n.(float64); ok {
-		n = int64(math.Round(fraction))
-	}
-	digits := fmt.Sprint(n)
-	for i := len(digits) - 3; i > 0; i -= 3 {
-		digits = digits[:i] + "," + digits[i:]
-	}
-	return digits
-}
-
-func plural(n any, noun string) string {
-	count := number(n)
-	if count != "1" {
-		noun += "s"
-	}
-	return count + " " + noun
-}
-
-func size(bytes int64) string {
-	value, unit := float64(bytes), "B"
-	for _, larger := range []string{"kB", "MB", "GB", "TB"} {
-		if value >= 1024 {
-			value, unit = value/1024, larger
-		}
-	}
-	return strconv.FormatFloat(math.Round(value*10)/10, 'f', -1, 64) + " " + unit
-}
-
 // moment is in UTC, since the reader's zone is not known.
 func moment(t time.Time) string { return t.UTC().Format(time.DateTime + " MST") }
-
-func fromNow(t time.Time) string {
-	if wait := time.Until(t); wait > 0 {
-		return "in " + roughly(wait)
-	}
-	return roughly(time.Since(t)) + " ago"
-}
-
-func roughly(d time.Duration) string {
-	switch {
-	case d < time.Minute:
-		return fmt.Sprintf("%d s", d/time.Second)
-	case d < 2*time.Hour:
-		return fmt.Sprintf("%d min", d/time.Minute)
-	case d < 48*time.Hour:
-		return fmt.Sprintf("%d h", d/time.Hour)
-	}
-	return fmt.Sprintf("%d days", d/(24*time.Hour))
-}
 
 // period follows "per".
 func period(seconds int64) string {
@@ -155,5 +95,5 @@ func period(seconds int64) string {
 	case seconds%60 == 0:
 		count, unit = seconds/60, "minute"
 	}
-	return strings.TrimPrefix(plural(count, unit), "1 ")
+	return strings.TrimPrefix(human.Plural(count, unit), "1 ")
 }

@@ -8,6 +8,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 	"relayd/internal/tenant"
 	"relayd/internal/trace"
 )
@@ -87,13 +88,13 @@ func (v *visit) charts(steps []trace.Counts, s span) []chart {
 
 func queueConcerns(status admin.Status) (concerns []concern) {
 	if n := status.Queue.Damaged; n > 0 {
-		concerns = append(concerns, concern{"bad", plural(n, "damaged record") + " set aside in the queue", "The log names each. Check the disk.", ""})
+		concerns = append(concerns, concern{"bad", human.Plural(n, "damaged record") + " set aside in the queue", "The log names each. Check the disk.", ""})
 	}
 	if n := status.Queue.Quarantined; n > 0 {
-		concerns = append(concerns, concern{"hold", plural(n, "message") + " in quarantine", "Nothing leaves it until the operator decides.", "/quarantine"})
+		concerns = append(concerns, concern{"hold", human.Plural(n, "message") + " in quarantine", "Nothing leaves it until the operator decides.", "/quarantine"})
 	}
 	if n := status.Queue.Held; n > 0 {
-		concerns = append(concerns, concern{"hold", plural(n, "message") + " on hold", "Held mail neither goes out nor expires.", "/queue?state=held"})
+		concerns = append(concerns, concern{"hold", human.Plural(n, "message") + " on hold", "Held mail neither goes out nor expires.", "/queue?state=held"})
 	}
 	return concerns
 }
@@ -107,9 +108,9 @@ func replayConcerns(series admin.Series, s span) []concern {
 	if failed+sum.Replays == 0 {
 		return nil
 	}
-	detail := plural(failed, "message") + " with a broken chain"
+	detail := human.Plural(failed, "message") + " with a broken chain"
 	if sum.Replays > 0 {
-		detail += ", and " + number(sum.Replays) + " with a DKIM signature that was seen too often"
+		detail += ", and " + human.Number(sum.Replays) + " with a DKIM signature that was seen too often"
 	}
 	return []concern{{"bad", "Signs of replay in the last " + s.Name, detail + ".", "/messages?show=replayed"}}
 }
@@ -118,7 +119,7 @@ func (v *visit) destinationConcerns() (concerns []concern, err error) {
 	summary, err := api.Call(v.ctx, v.client, admin.SummarizeQueue{})
 	for _, d := range summary.Items {
 		if d.LastError != "" && len(concerns) < fewConcerns {
-			text := fmt.Sprintf("%s waiting for %s, the oldest from %s", plural(d.Messages, "message"), d.Destination, fromNow(d.Oldest))
+			text := fmt.Sprintf("%s waiting for %s, the oldest from %s", human.Plural(d.Messages, "message"), d.Destination, human.FromNow(d.Oldest))
 			concerns = append(concerns, concern{"warn", text, d.LastError, link("/queue", "destination", d.Destination)})
 		}
 	}
@@ -133,7 +134,7 @@ func (v *visit) domainConcerns() (concerns []concern, err error) {
 		case d.State == tenant.Lapsed:
 			concerns = append(concerns, concern{"bad", d.Name + " has lapsed", "The tenant " + d.Tenant + " can no longer send as it.", "/tenants/" + d.Tenant})
 		case d.State == tenant.Verified && !d.Deadline.IsZero():
-			concerns = append(concerns, concern{"warn", "The proof of " + d.Name + " is gone from DNS", "The domain lapses " + fromNow(d.Deadline) + ".", "/tenants/" + d.Tenant})
+			concerns = append(concerns, concern{"warn", "The proof of " + d.Name + " is gone from DNS", "The domain lapses " + human.FromNow(d.Deadline) + ".", "/tenants/" + d.Tenant})
 		}
 	}
 	return concerns, nil

@@ -7,6 +7,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 	"relayd/queue"
 )
 
@@ -79,9 +80,9 @@ func (v *visit) actOnQueue() error {
 		return v.ask(a, selection)
 	}
 	outcome, err := api.Call(v.ctx, v.client, a.request(selection, v.value("reason")))
-	done := a.past + " " + plural(outcome.Changed, "message") + "."
+	done := a.past + " " + human.Plural(outcome.Changed, "message") + "."
 	if rest := outcome.Matched - outcome.Changed; rest > 0 {
-		done += fmt.Sprintf(" It did not apply to %s.", plural(rest, "other"))
+		done += fmt.Sprintf(" It did not apply to %s.", human.Plural(rest, "other"))
 	}
 	return v.report(done, err)
 }
@@ -121,7 +122,7 @@ func (v *visit) ask(a action, selection admin.Selection) error {
 		return v.report("", err)
 	}
 	q.Target = actionTarget(q.QueueFilter)
-	return v.show(page{view: "question", Title: a.Label + " " + plural(q.Count, "message") + "?", Section: "queue", Body: q})
+	return v.show(page{view: "question", Title: a.Label + " " + human.Plural(q.Count, "message") + "?", Section: "queue", Body: q})
 }
 
 func (v *visit) describeTicked(q *question) error {

@@ -115,7 +115,7 @@ func TestForgedRequestsChangeNothing(t *testing.T) {
 		}
 		u.get(link(target, append(fields, "form_token", u.formToken)...)).want(404)
 	}
-	u.post("/queue/act", append(fields, "reason", strings.Repeat("x", maxForm))...).want(400, "256 kB")
+	u.post("/queue/act", append(fields, "reason", strings.Repeat("x", maxForm))...).want(400, "256kB")
 	if state := r.state(id); state != queue.StateQueued {
 		t.Fatalf("the message is %s", state)
 	}

@@ -1,10 +1,9 @@
 package console
 
 import (
-	"cmp"
-
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 )
 
 // fewDomains of a tenant are named in the list of tenants.
@@ -54,8 +53,8 @@ type gauge struct {
 func (g gauge) Nearly() int64 { return g.Limit - g.Limit/5 }
 
 func gauges(t admin.TenantUsage) (all []gauge) {
-	per := " per " + period(cmp.Or(t.Quota.PeriodSeconds, 3600))
-	count := func(n int64) string { return number(n) }
+	per := " per " + period(int64(t.Quota.Period().Seconds()))
+	count := func(n int64) string { return human.Number(n) }
 	add := func(name string, used, limit int64, format func(int64) string) {
 		if limit > 0 {
 			all = append(all, gauge{name, format(used) + " of " + format(limit), used, limit})
@@ -64,7 +63,7 @@ func gauges(t admin.TenantUsage) (all []gauge) {
 	add("Messages"+per, t.Sent.Messages, t.Quota.Messages, count)
 	add("Recipients"+per, t.Sent.Recipients, t.Quota.Recipients, count)
 	add("Messages in the queue", int64(t.Queue.Messages()), t.Quota.QueueMessages, count)
-	add("Space in the queue", t.Queue.Bytes, t.Quota.QueueBytes, size)
+	add("Space in the queue", t.Queue.Bytes, t.Quota.QueueBytes, human.Size)
 	return all
 }
 

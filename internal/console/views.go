@@ -11,6 +11,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"relayd/internal/human"
 )
 
 var (
@@ -43,8 +45,8 @@ func loadViews() (*views, error) {
 func functions() template.FuncMap {
 	return template.FuncMap{
 		"style": func() template.CSS { return template.CSS(style) },
-		"link":  link, "clip": clip, "sentence": sentence, "tone": tone, "address": address, "addresses": addresses,
-		"number": number, "plural": plural, "size": size, "moment": moment, "fromNow": fromNow, "period": period,
+		"link":  link, "clip": human.Clip, "sentence": sentence, "tone": tone, "address": address, "addresses": addresses,
+		"number": human.Number, "plural": human.Plural, "size": human.Size, "moment": moment, "fromNow": human.FromNow, "period": period,
 		"split": strings.Split, "now": time.Now,
 	}
 }

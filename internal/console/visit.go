@@ -13,6 +13,7 @@ import (
 
 	"relayd/internal/admin"
 	"relayd/internal/api"
+	"relayd/internal/human"
 )
 
 const (
@@ -115,7 +116,7 @@ func (v *visit) report(done string, err error) error {
 	} else if err != nil {
 		return err
 	}
-	v.setCookie(forNotice, clip(maxNotice, text), noticeLifetime)
+	v.setCookie(forNotice, human.Clip(maxNotice, text), noticeLifetime)
 	return v.redirect(v.back())
 }
 

@@ -9,10 +9,13 @@ import (
 
 	"relayd/chain"
 	"relayd/internal/dkim"
+	"relayd/internal/signature"
 )
 
-// missingKey is how the verifiers word it. It chooses an explanation, never a result.
-const missingKey = "no key is published"
+// blamesMissingKey reads a verifier's reason, which is text. It chooses an explanation, never a result.
+func blamesMissingKey(reason string) bool {
+	return strings.Contains(reason, signature.ErrNoKey.Error())
+}
 
 // explain puts the finished report into words.
 func (r *Report) explain(at time.Time) {
@@ -39,8 +42,8 @@ func (r *Report) explain(at time.Time) {
 }
 
 func (r *Report) lacksKey() bool {
-	return slices.ContainsFunc(r.DKIM, func(s Signature) bool { return strings.Contains(s.Reason, missingKey) }) ||
-		slices.ContainsFunc(r.Chain.Hops, func(h Hop) bool { return strings.Contains(h.SealFault, missingKey) })
+	return slices.ContainsFunc(r.DKIM, func(s Signature) bool { return blamesMissingKey(s.Reason) }) ||
+		slices.ContainsFunc(r.Chain.Hops, func(h Hop) bool { return blamesMissingKey(h.SealFault) })
 }
 
 func (r *Report) summary() string {
@@ -51,7 +54,7 @@ func (r *Report) summary() string {
 	case c.Result == chain.Pass:
 		return fmt.Sprintf("This copy was not replayed on its way to %s: every hop from the author on went where its sender meant it to. "+
 			"That does not say that the mail is wanted.", r.lastSealer())
-	case c.Result == chain.Fail && strings.Contains(c.Reason, missingKey):
+	case c.Result == chain.Fail && blamesMissingKey(c.Reason):
 		return fmt.Sprintf("The chain fails for want of a key, so nothing vouches for this message: %s.", c.Reason)
 	case c.Result == chain.Fail && c.Cause == chain.ARCFail:
 		return fmt.Sprintf("The chain of seals is broken, so the message was changed or its seals are not its own: %s.", c.Reason)

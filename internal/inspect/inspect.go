@@ -2,7 +2,6 @@ package inspect
 
 import (
 	"context"
-	"mime"
 	"slices"
 	"strings"
 	"time"
@@ -12,7 +11,9 @@ import (
 	"relayd/internal/authres"
 	"relayd/internal/dkim"
 	"relayd/internal/dmarc"
+	"relayd/internal/mimepart"
 	"relayd/internal/onetimecode"
+	"relayd/internal/verdict"
 	"relayd/message"
 )
 
@@ -61,10 +62,7 @@ func (r *Report) addChain(ctx context.Context, m message.Message, lookup dmarc.L
 		r.ARCReason = "the seals were removed"
 	}
 
-	builder := chain.Builder{Lookup: lookup, Aligned: func(ctx context.Context, a, b string) (bool, error) {
-		return dmarc.Aligned(ctx, lookup, a, b)
-	}}
-	built, err := builder.Stored(ctx, m, v)
+	built, err := verdict.ChainBuilder(lookup).Stored(ctx, m, v)
 	if err != nil {
 		built = chain.Result{Status: chain.TempError, Reason: err.Error()}
 	}
@@ -123,10 +121,7 @@ func (r *Report) addHeading(h message.Header) {
 	if r.OneTimeCode.Result != "" {
 		return
 	}
-	r.Message.Subject = h.Get("Subject")
-	if decoded, err := new(mime.WordDecoder).DecodeHeader(r.Message.Subject); err == nil {
-		r.Message.Subject = strings.ToValidUTF8(decoded, "\uFFFD")
-	}
+	r.Message.Subject = strings.ToValidUTF8(mimepart.DecodeWords(h.Get("Subject")), "\uFFFD")
 }
 
 // moment drops a time that JSON cannot write, as a stranger's t= or x= may be.

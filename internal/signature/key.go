@@ -138,6 +138,9 @@ func NewKeys(lookup Lookup) *Keys {
 	return &Keys{lookup: lookup, fetched: map[string]fetchedKey{}}
 }
 
+// ErrNoKey is wrapped by Get's error if DNS has no record for the selector.
+var ErrNoKey = errors.New("no key is published")
+
 // Get returns the key of a selector. An error is final unless it wraps ErrDNS.
 func (k *Keys) Get(ctx context.Context, domain, selector string) (*Key, error) {
 	name := selector + "._domainkey." + domain
@@ -162,7 +165,7 @@ func (k *Keys) fetch(ctx context.Context, name string) (*Key, error) {
 		return nil, fmt.Errorf("%w for %s: %w", ErrDNS, name, err)
 	}
 	if len(records) == 0 {
-		return nil, fmt.Errorf("no key is published at %s", name)
+		return nil, fmt.Errorf("%w at %s", ErrNoKey, name)
 	}
 	for _, record := range records {
 		var key *Key

@@ -15,6 +15,7 @@ import (
 	"relayd/chain"
 	"relayd/internal/authres"
 	"relayd/internal/dkim"
+	"relayd/internal/mailfile"
 	"relayd/internal/reputation"
 	"relayd/internal/verdict"
 	"relayd/message"
@@ -59,10 +60,7 @@ func (r Receiver) Examine(ctx context.Context, stored []byte) (Evidence, error) 
 }
 
 func read(stored []byte) (message.Message, error) {
-	if bytes.HasPrefix(stored, []byte("From ")) { // as saved from an mbox (RFC 4155)
-		_, stored, _ = bytes.Cut(stored, []byte("\n"))
-	}
-	m, err := message.Read(bytes.NewReader(stored))
+	m, _, err := mailfile.Read(bytes.NewReader(stored))
 	if err == nil && len(m.Header) == 0 {
 		err = errors.New("it has no header")
 	}

@@ -46,6 +46,7 @@ func TestExamine(t *testing.T) {
 	withDKIM := signed(t, zone)
 	for _, c := range []struct{ name, message, want string }{
 		{"a signature", withDKIM, "path [] by [] signers [origin.example] spf  replay false"},
+		{"a byte-order mark", "\uFEFF" + withDKIM, "path [] by [] signers [origin.example] spf  replay false"},
 		{"a broken signature", withDKIM + "more\r\n", "path [] by [] signers [] spf  replay false"},
 		{"another's results", "Authentication-Results: mx.other.example; spf=pass smtp.mailfrom=victim.example\r\n" + plain, "path [] by [] signers [] spf  replay false"},
 		{
