@@ -14,7 +14,6 @@ import (
 	"relayd/internal/api"
 	"relayd/internal/check"
 	"relayd/internal/human"
-	"relayd/internal/node"
 )
 
 const checkHelp = `Checks the configuration and the files and secrets that it names; the keys, the
@@ -40,7 +39,7 @@ func (a *app) checkCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			findings := check.Run(cmd.Context(), a.configPath(), check.Options{
-				Keys: node.Keys, Now: time.Now(),
+				Keys: ownKeys, Now: time.Now(),
 				TenantDomains: func(context.Context) ([]admin.Domain, error) { return a.tenantDomains(cmd) },
 			})
 			err := cmd.Context().Err()

@@ -112,10 +112,10 @@ func (n narrator) tellDelivery(delivery demo.Delivery) {
 calls b.example, which offers a timestamp. a.example signs that too, with the
 message: a co-signature (SERCI), good for this one connection. In brief:`)
 	n.dialogue("a.example", delivery.Dialogue)
-	n.say("In Bo's mailbox, the message has b.example's findings:\n")
+	n.say("In the reader's mailbox, the message has b.example's findings:\n")
 	for _, finding := range [][2]string{
 		{"dkim", "a.example wrote it"},
-		{"dara", "Bo is a recipient whom a.example declared"},
+		{"dara", "the reader is a recipient whom a.example declared"},
 		{"serci", "a.example itself handed it over, on this connection"},
 		{"chain", "every hop of its path was meant by the one before"},
 	} {
@@ -127,9 +127,9 @@ message: a co-signature (SERCI), good for this one connection. In brief:`)
 
 func (n narrator) tellRefusal(refusal demo.Refusal) {
 	n.heading("2. A spammer replays it to %s", demo.Victim)
-	n.say("The spammer copies the message from Bo's mailbox and changes nothing. So the\nusual checks, run on that copy, find nothing wrong:\n")
+	n.say("The spammer copies the message from that mailbox and changes nothing. So the\nusual checks, run on that copy, find nothing wrong:\n")
 	n.say("  dkim=%s dmarc=%s\n", refusal.Plain.DKIM, refusal.Plain.DMARC)
-	n.say("But its seals say that its journey has ended, and nobody sent it on to Cy:")
+	n.say("But its seals say that its journey has ended, and nobody sent it on:")
 	n.dialogue("spammer", refusal.Dialogue)
 	n.say("%s", n.bold("The same signed message: delivered once, refused when replayed."))
 	n.say("(Here on_fail is \"reject\". By default a replay is delivered, marked chain=fail.)\n")

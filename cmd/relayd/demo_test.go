@@ -22,7 +22,7 @@ func TestDemoTellsItsStory(t *testing.T) {
 		t.Fatal(err)
 	}
 	story := regexp.MustCompile(`(?s)250-SERCI \d+.*SERCI-SIGNATURE a\.example .*250 2\.0\.0.*serci=pass.*chain=pass.*` +
-		`@a\.example -> b\.example.*dkim=pass dmarc=pass.*RCPT TO:<cy@b\.example>.*550 5\.7\.1`)
+		`@a\.example -> b\.example.*dkim=pass dmarc=pass.*RCPT TO:<victim@b\.example>.*550 5\.7\.1`)
 	if text := out.String(); !story.MatchString(text) || strings.Contains(text, "\x1b") || regexp.MustCompile(`.{81}`).MatchString(text) {
 		t.Errorf("want the whole story, without colour and within 80 columns:\n%s", text)
 	}

@@ -9,7 +9,6 @@ import (
 
 	"relayd/dnspolicy"
 	"relayd/internal/human"
-	"relayd/internal/node"
 	"relayd/internal/probe"
 	"relayd/message"
 )
@@ -89,7 +88,7 @@ func (a *app) completeProbe(cmd *cobra.Command, options *probe.Options, to strin
 		return err
 	}
 	options.Sender = probe.Sender{Domain: cfg.Domain, Hostname: cfg.Hostname}
-	if options.Sender.Keys, err = node.Keys(cmd.Context(), cfg); err != nil {
+	if options.Sender.Keys, err = ownKeys(cmd.Context(), cfg); err != nil {
 		return err
 	}
 	options.Resolver, err = dnspolicy.New(dnspolicy.Options{Servers: cfg.DNS.Servers})

@@ -16,9 +16,9 @@ import (
 
 // The cast.
 const (
-	Author    = "ana@a.example"
-	Recipient = "bo@b.example"
-	Victim    = "cy@b.example"
+	Author    = "author@a.example"
+	Recipient = "reader@b.example"
+	Victim    = "victim@b.example"
 	// List is an alias of the Recipient and the Victim, at the sender's domain.
 	List = "team@a.example"
 )

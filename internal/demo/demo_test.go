@@ -104,11 +104,11 @@ func TestTrickleIsVaried(t *testing.T) {
 		}
 		return all
 	}
-	if got := subjects(d.Receiver, "cy"); !strings.Contains(got, "Lunch") || !strings.Contains(got, "order") {
-		t.Errorf("Cy should have a forwarded and a direct message, and has:\n%s", got)
+	if got := subjects(d.Receiver, "victim"); !strings.Contains(got, "Lunch") || !strings.Contains(got, "order") {
+		t.Errorf("the victim should have a forwarded and a direct message, and has:\n%s", got)
 	}
-	if got := subjects(d.Sender, "ana"); !strings.Contains(got, "delivery-status") || !strings.Contains(got, "Re: ") {
-		t.Errorf("Ana should have a bounce and a reply, and has:\n%s", got)
+	if got := subjects(d.Sender, "author"); !strings.Contains(got, "delivery-status") || !strings.Contains(got, "Re: ") {
+		t.Errorf("the author should have a bounce and a reply, and has:\n%s", got)
 	}
 	for state, i := range map[queue.State]*loopback.Instance{queue.StateDeferred: d.Sender, queue.StateQuarantined: d.Receiver} {
 		check(t, loopback.Await(t.Context(), string(state)+" mail", func() (bool, error) {

@@ -31,7 +31,7 @@ func (d *Demo) Relay(ctx context.Context) (Delivery, error) {
 	if err := mailProgram.Send(ctx, d.Sender.Submission(), letter); err != nil {
 		return Delivery{}, err
 	}
-	delivered, err := d.Receiver.Take(ctx, "bo")
+	delivered, err := d.Receiver.Take(ctx, "reader")
 	if err != nil {
 		return Delivery{}, err
 	}

@@ -47,13 +47,13 @@ type step func(context.Context) error
 func (d *Demo) steps() []step {
 	return []step{
 		submit(d.Sender, Author, Recipient, "Minutes of the meeting"),
-		submit(d.Receiver, "dee@b.example", List, "Lunch on Friday?"),
+		submit(d.Receiver, "colleague@b.example", List, "Lunch on Friday?"),
 		submit(d.Sender, "billing@a.example", "accounts@"+lameDomain, "Your invoice"),
 		submit(d.Receiver, Recipient, Author, "Re: Minutes of the meeting"),
 		d.replay(Victim, 550),
 		submit(d.Sender, "shop@a.example", Victim, "Your order is on its way"),
-		submit(d.Sender, Author, "eli@misspelt.example", "Photos from the trip"),
-		submit(d.Receiver, "dee@b.example", "orders@"+lameDomain, "Two more chairs, please"),
+		submit(d.Sender, Author, "someone@misspelt.example", "Photos from the trip"),
+		submit(d.Receiver, "colleague@b.example", "orders@"+lameDomain, "Two more chairs, please"),
 		// A declared recipient's copy is taken, in case a late co-signature follows.
 		d.replay("trial@b.example", 250),
 		d.sweep,

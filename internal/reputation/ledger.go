@@ -68,6 +68,8 @@ func Open(ctx context.Context, store Store, options Options) (*Ledger, error) {
 		Name: "relayd_flow_refusals_total",
 		Help: "Messages refused or put off by a flow rule.",
 	}, []string{"action"})
+	l.refused.WithLabelValues(string(Block))
+	l.refused.WithLabelValues(string(Throttle))
 	ctx, l.stop = context.WithCancel(context.WithoutCancel(ctx))
 	l.syncer.Go(func() { l.run(ctx) })
 	return l, nil

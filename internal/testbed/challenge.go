@@ -74,9 +74,9 @@ func timestamp(conn loopback.Connection) string {
 	return offered
 }
 
-// passOn sends bo a lured message with its co-signature, which must get this reply code.
+// passOn sends the reader a lured message with its co-signature, which must get this reply code.
 func (w *world) passOn(ctx context.Context, conn loopback.Connection, mail loopback.Mail, code int) (loopback.Delivered, error) {
-	mail.From, mail.To = spamSender, "bo@b.example"
+	mail.From, mail.To = spamSender, "reader@b.example"
 	replies, err := conn.Offer(ctx, mail)
 	if err != nil {
 		return loopback.Delivered{}, err
@@ -84,7 +84,7 @@ func (w *world) passOn(ctx context.Context, conn loopback.Connection, mail loopb
 	if replies.Message.Code != 250 {
 		return loopback.Delivered{}, fmt.Errorf("the message should be taken and marked, and got %q", replies.Message)
 	}
-	delivered, err := w.b.Take(ctx, "bo")
+	delivered, err := w.b.Take(ctx, "reader")
 	if err == nil && replies.Cosignature.Code != code {
 		err = fmt.Errorf("the co-signature should get %d, and got %q", code, replies.Cosignature)
 	}

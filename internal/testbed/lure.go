@@ -21,7 +21,7 @@ import (
 
 // lure has the author write to a domain of the spammer's, whose policy names
 // this receiver and whose server offers this timestamp. It returns the message
-// and its co-signature. Bo is in Cc, so that DARA cannot give the copy away.
+// and its co-signature. The reader is in Cc, so that DARA cannot give the copy away.
 func (w *world) lure(ctx context.Context, domain, receiver, timestamp string) (_ loopback.Mail, err error) {
 	host, policy := "mx."+domain, serci.Policy{Sends: true, Domain: receiver, DARA: true}
 	if err := w.DNS.Add(fmt.Sprintf("%[1]s. 3600 IN MX 10 %[2]s.\n%[1]s. 3600 IN TXT %[3]q", domain, host, policy)); err != nil {
@@ -35,7 +35,7 @@ func (w *world) lure(ctx context.Context, domain, receiver, timestamp string) (_
 	defer func() { err = errors.Join(err, stop(ctx)) }()
 
 	mail := letter("trial@" + domain)
-	mail.Text = "Cc: bo@b.example\r\n" + mail.Text
+	mail.Text = "Cc: reader@b.example\r\n" + mail.Text
 	if err := mailProgram.Send(ctx, w.a.Submission(), mail); err != nil {
 		return loopback.Mail{}, err
 	}

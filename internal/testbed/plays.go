@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	author     = "ana@a.example"
+	author     = "author@a.example"
 	spamSender = "offers@spam.example"
 )
 
@@ -25,27 +25,27 @@ func forgery(to string) loopback.Mail {
 	return loopback.Letter("billing@victim.example", to, "Our new account", "Please pay into our new account.")
 }
 
-// writeTo has the author write to an address that leads to bo@b.example.
+// writeTo has the author write to an address that leads to reader@b.example.
 func writeTo(address string) play {
 	return func(w *world, ctx context.Context) (loopback.Delivered, error) {
-		return w.sendToBo(ctx, mailProgram, w.a.Submission(), letter(address))
+		return w.sendToReader(ctx, mailProgram, w.a.Submission(), letter(address))
 	}
 }
 
-func (w *world) sendToBo(ctx context.Context, client loopback.Client, server string, mail loopback.Mail) (loopback.Delivered, error) {
+func (w *world) sendToReader(ctx context.Context, client loopback.Client, server string, mail loopback.Mail) (loopback.Delivered, error) {
 	if err := client.Send(ctx, server, mail); err != nil {
 		return loopback.Delivered{}, err
 	}
-	return w.b.Take(ctx, "bo")
+	return w.b.Take(ctx, "reader")
 }
 
-// capture returns an honest message from bo's mailbox.
+// capture returns an honest message from the reader's mailbox.
 func (w *world) capture(ctx context.Context) (loopback.Delivered, error) {
-	return writeTo("bo@b.example")(w, ctx)
+	return writeTo("reader@b.example")(w, ctx)
 }
 
 func (w *world) forgeThroughForwarder(ctx context.Context) (loopback.Delivered, error) {
-	return w.sendToBo(ctx, w.spammer, w.fwd.MX.String(), forgery("away@victim.example"))
+	return w.sendToReader(ctx, w.spammer, w.fwd.MX.String(), forgery("away@victim.example"))
 }
 
 func (w *world) forgeUnderStolenSeals(ctx context.Context) (loopback.Delivered, error) {
@@ -59,15 +59,15 @@ func (w *world) forgeUnderStolenSeals(ctx context.Context) (loopback.Delivered, 
 			mail.Text = string(field) + mail.Text
 		}
 	}
-	return w.sendToBo(ctx, w.spammer, w.fwd.MX.String(), mail)
+	return w.sendToReader(ctx, w.spammer, w.fwd.MX.String(), mail)
 }
 
 func (w *world) forgeThroughRelay(ctx context.Context) (loopback.Delivered, error) {
-	return w.sendToBo(ctx, mailProgram, w.fwd.Submission(), forgery("bo@b.example"))
+	return w.sendToReader(ctx, mailProgram, w.fwd.Submission(), forgery("reader@b.example"))
 }
 
 func (w *world) replayFromMailbox(ctx context.Context) (loopback.Delivered, error) {
-	return w.replay(ctx, author, "cy@c.example", func(captured loopback.Delivered) loopback.Delivered { return captured })
+	return w.replay(ctx, author, "victim@c.example", func(captured loopback.Delivered) loopback.Delivered { return captured })
 }
 
 func replayTo(address string) play {
@@ -77,7 +77,7 @@ func replayTo(address string) play {
 }
 
 func (w *world) replayWithoutARC(ctx context.Context) (loopback.Delivered, error) {
-	return w.replay(ctx, author, "cy@c.example", func(captured loopback.Delivered) loopback.Delivered {
+	return w.replay(ctx, author, "victim@c.example", func(captured loopback.Delivered) loopback.Delivered {
 		captured.Header = captured.AsSent().Header.Without(isARC)
 		return captured
 	})

@@ -15,7 +15,7 @@ func Scenarios() []Scenario {
 		Name: "direct", Story: "a.example writes to b.example",
 		// The draft's SeRCi and DARA header examples. Submitted mail has a flow id.
 		Expected: expect("pass", "pass", "pass", "<id>@a.example b.example"),
-		play:     writeTo("bo@b.example"),
+		play:     writeTo("reader@b.example"),
 	}, {
 		Name: "list", Story: "a list at fwd.example passes the message on",
 		// "MBP ==> Mailing-List ==> MBP"
@@ -56,16 +56,16 @@ func Scenarios() []Scenario {
 		Name: "other-domain", Story: "the copy that was sealed for b.example is sent to c.example",
 		// Hop rule 2. From here on the spammer passes SPF, which puts its domain in the path.
 		Expected: expect("none", "fail", "fail", "spam.example"),
-		play:     replayTo("cy@c.example"),
+		play:     replayTo("victim@c.example"),
 	}, {
 		Name: "other-recipient", Story: "a captured copy is sent to another user of b.example",
 		Expected: expect("fail", "fail", "fail", "spam.example"),
-		play:     replayTo("cy@b.example"),
+		play:     replayTo("victim@b.example"),
 	}, {
 		Name: "same-recipient", Story: "a captured copy is sent to its own recipient again",
 		// Only the missing co-signature tells.
 		Expected: expect("fail", "pass", "fail", "spam.example"),
-		play:     replayTo("bo@b.example"),
+		play:     replayTo("reader@b.example"),
 	}, {
 		Name: "arc-deleted", Story: "a captured copy is sent to c.example without its ARC fields",
 		// The first case of "Chain building": the DKIM signature has serci=. SPF does not pass.

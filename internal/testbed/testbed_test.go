@@ -114,7 +114,7 @@ func verifySaved(t *testing.T, result Result, text string, zone *dnsserver.Zone)
 func TestWrongResultsAreDifferences(t *testing.T) {
 	direct := Scenarios()[0]
 	replayed, broken := direct, direct
-	replayed.play = replayTo("cy@b.example")
+	replayed.play = replayTo("victim@b.example")
 	broken.play = func(*world, context.Context) (loopback.Delivered, error) {
 		return loopback.Delivered{}, errors.New("no mail came")
 	}

@@ -27,9 +27,9 @@ const forwarder = `
 accept_domains = ["fwd.example", "victim.example"]
 list = [{address = "news@fwd.example", subject_tag = "[news]", footer = "You get this as a member of the list."}]
 [aliases]
-"team@fwd.example" = ["bo@b.example"]
-"news@fwd.example" = ["bo@b.example"]
-"away@victim.example" = ["bo@b.example"]
+"team@fwd.example" = ["reader@b.example"]
+"news@fwd.example" = ["reader@b.example"]
+"away@victim.example" = ["reader@b.example"]
 `
 
 const naiveForwarder = `aliases = {"old@naive.example" = ["team@fwd.example"]}`

@@ -11,10 +11,10 @@ patiently() {
 	done
 	"$@"
 }
-send() { printf '%s\n\nHello.\n' "$subject" | relayd sendmail -c a/relayd.toml -f ana@a.example bo@b.example; }
+send() { printf '%s\n\nHello.\n' "$subject" | relayd sendmail -c a/relayd.toml -f author@a.example reader@b.example; }
 
 patiently send
-if ! copy=$(patiently grep -rlF "$subject" b/mail/b.example/bo/new); then
+if ! copy=$(patiently grep -rlF "$subject" b/mail/b.example/reader/new); then
 	echo "The message has not arrived:"
 	relayd trace -c a/relayd.toml --limit 1
 	exit 1
