@@ -14,7 +14,7 @@ const maxPublicURL = 500
 func (p place) publicURL(value *string) {
 	u, err := url.Parse(*value)
 	switch {
-	case err != nil || u.Scheme != "https" || u.Hostname() == "":
+	case err != nil || !isPrivateURL(*value) || u.Hostname() == "": // plain HTTP on loopback serves a trial
 		p.fail(`write a URL such as "https://mail.example.com"; mail programs report to https:// alone`)
 	case u.User != nil || strings.ContainsAny(*value, "?#"):
 		p.fail("every recipient sees this URL and a path is added to it, so it can have no login, query or fragment")
