@@ -28,10 +28,16 @@ func (c *crlfReader) Read(p []byte) (int, error) {
 		}
 		var n int
 		n, c.err = c.source.Read(p)
-		if c.err == nil && c.passes(p[:n]) {
+		if !c.passes(p[:n]) {
+			c.convert(p[:n])
+			n = 0
+		}
+		if errors.Is(c.err, io.EOF) && c.midLine {
+			c.pending = append(c.pending, '\r', '\n')
+		}
+		if n > 0 {
 			return n, nil
 		}
-		c.convert(p[:n])
 	}
 	n := copy(p, c.pending)
 	c.pending = c.pending[n:]
@@ -72,9 +78,6 @@ func (c *crlfReader) convert(in []byte) {
 			out = append(out, b)
 		}
 		c.afterCR, c.midLine = b == '\r', b != '\r' && b != '\n'
-	}
-	if errors.Is(c.err, io.EOF) && c.midLine {
-		out = append(out, '\r', '\n')
 	}
 	c.buffer, c.pending = out, out
 }

@@ -163,7 +163,6 @@ func (r *sizedReader) Read(p []byte) (int, error) {
 	case last && r.left > 0:
 		return 0, errors.New("the content is shorter than its stated size")
 	}
-	// io.EOF waits for the next call: message.CRLF is slow on data that comes with it.
 	r.ended = last
 	return n, nil
 }

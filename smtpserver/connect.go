@@ -12,11 +12,14 @@ import (
 	"time"
 
 	"github.com/pires/go-proxyproto"
+
+	"relayd/internal/stack"
 )
 
 // connect does all that comes before the greeting, and reports whether the
 // client is to be greeted.
 func (c *conn) connect() bool {
+	stack.Reserve()
 	c.peer.Addr, c.peer.UID = addrPort(c.RemoteAddr()), peerUID(c.Conn)
 	if contains(c.options.Proxies, c.peer.Addr.Addr()) {
 		if err := c.readProxyHeader(); err != nil {

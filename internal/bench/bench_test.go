@@ -1,0 +1,70 @@
+package main
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+)
+
+func TestReportJudgesTheRatioOfMedians(t *testing.T) {
+	ours, theirs := &trial{name: "ours"}, &trial{name: "theirs"}
+	all := results{
+		ours:   {{rate: 900, resident: 300}, {rate: 100, resident: 290}, {rate: 400, resident: 310}},
+		theirs: {{rate: 110}, {rate: 90}},
+	}
+	var out strings.Builder
+	err := report(&out, []row{{"r", []line{
+		{figure: rate, of: ours, against: theirs, atLeast: 4},
+		{figure: rate, of: ours, against: theirs, atLeast: 4.1},
+		{figure: resident, of: ours, under: 300},
+	}}}, all)
+	if err != nil {
+		t.Fatal(err)
+	}
+	got := strings.Join(strings.Fields(out.String()), " ")
+	for _, want := range []string{
+		"400 (100-900) theirs 100 (90-110) 4.00 at least 4: met", "4.00 at least 4.1: MISSED", "300 (290-310) under 300: MISSED",
+	} {
+		if !strings.Contains(got, want) {
+			t.Errorf("the report lacks %q:\n%s", want, &out)
+		}
+	}
+}
+
+func TestRowsShareTheirTrials(t *testing.T) {
+	chosen, err := chooseRows("cluster,signed")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var names []string
+	for _, trial := range trialsOf(chosen) {
+		names = append(names, trial.name)
+	}
+	if want := []string{"relayd", "Postfix, Rspamd", "Postfix, OpenDKIM", "cluster of one", "cluster of three"}; !slices.Equal(names, want) {
+		t.Errorf("got %q, want %q", names, want)
+	}
+	if _, err := chooseRows("signed,sined"); err == nil || !strings.Contains(err.Error(), `"sined"`) {
+		t.Errorf("an unknown row gave %v", err)
+	}
+}
+
+func TestAFailedScopeStopsAllThatItStarted(t *testing.T) {
+	var dir string
+	var events []string
+	cause, late := errors.New("cause"), errors.New("late")
+	err := within(t.Context(), func(s *scope) {
+		dir = s.dir
+		s.Cleanup(func() { events = append(events, "first stopped") })
+		s.closeWith(func() error { events = append(events, "second stopped"); return late })
+		s.check(cause)
+		events = append(events, "went on")
+	})
+	if !errors.Is(err, cause) || !errors.Is(err, late) || !slices.Equal(events, []string{"second stopped", "first stopped"}) {
+		t.Errorf("got %v after %q", err, events)
+	}
+	if _, err := os.Stat(dir); !errors.Is(err, os.ErrNotExist) {
+		t.Errorf("the folder is left: %v", err)
+	}
+}
