@@ -14,6 +14,8 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -51,6 +53,8 @@ type DB struct {
 	log    *slog.Logger
 	fatal  pebbleLogger
 	queue  *queueStore
+	// inserting counts the messages that are being written or wait for their sync.
+	inserting atomic.Int32
 
 	closeOnce sync.Once
 	closeErr  error
@@ -102,7 +106,12 @@ func (db *DB) pebbleOptions() *pebble.Options {
 		CacheSize:                   40 << 20,
 		MemTableSize:                8 << 20,
 		MemTableStopWritesThreshold: 3,
-		L0StopWritesThreshold:       48,
+		// Passing mail leaves each flush a few small tables, and merging them rewrites
+		// the indexes in the level below. So that level is small, and flushes share a merge.
+		LBaseMaxBytes:         2 << 20,
+		L0CompactionThreshold: 12,
+		L0StopWritesThreshold: 48,
+		WALMinSyncInterval:    db.syncInterval,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { db.log.Error("store: background work failed", "error", err) },
 			// Pebble's default ends the process; the read fails in any case.
@@ -111,10 +120,20 @@ func (db *DB) pebbleOptions() *pebble.Options {
 			},
 		},
 	}
+	options.TargetFileSizes[1] = 2 << 20 // the level that those merges rewrite
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	options.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.SnappyCompression }
 	options.Experimental.SpanPolicyFunc = splitByKind
 	return options
+}
+
+// syncInterval is the least time from one sync of the log to the next. When many
+// messages arrive at once, a pause lets each sync serve more of them. A lone client never waits.
+func (db *DB) syncInterval() time.Duration {
+	if db.inserting.Load() < 3 {
+		return 0
+	}
+	return time.Millisecond
 }
 
 // splitByKind ends a table where a kind of key ends. New keys mostly lie at the end of

@@ -43,6 +43,8 @@ func (s *queueStore) Insert(ctx context.Context, m *queue.Message, content io.Re
 	if err != nil {
 		return err
 	}
+	s.db.inserting.Add(1)
+	defer s.db.inserting.Add(-1)
 	m.Size = 0
 	var filed *filing
 	defer func() { s.endArrival(m, filed) }()
