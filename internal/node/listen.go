@@ -127,8 +127,9 @@ func (n *Node) serveSMTP() {
 // Addr returns the address of a started node's i-th [[listen]].
 func (n *Node) Addr(i int) string { return n.daemon.ports[i].listener.Addr().String() }
 
+// listenTCP spares each connection the four system calls of keep-alive: every server here has an idle limit.
 func listenTCP(address string) (net.Listener, error) {
-	listener, err := net.Listen("tcp", address)
+	listener, err := (&net.ListenConfig{KeepAlive: -1}).Listen(context.Background(), "tcp", address)
 	switch {
 	case errors.Is(err, syscall.EACCES):
 		return nil, fmt.Errorf("%w; a port below 1024 needs root or CAP_NET_BIND_SERVICE, or choose a higher one", err)
