@@ -7,7 +7,7 @@ RACE := $(shell [ "$$(go env CGO_ENABLED)" = 1 ] && command -v "$$(go env CC)" >
 VERSION ?= $(shell packaging/version.sh)
 OUTPUT := relayd
 
-.PHONY: build test lint interop docs dist check-packages
+.PHONY: build bench test lint interop docs dist check-packages
 
 # The archives, the .deb and the image are all built by this rule. Without cgo it
 # needs no C compiler for any target, and Pebble's memory stays low.
@@ -25,6 +25,10 @@ lint: $(GOLANGCI_LINT)
 # Real programs from Debian as peers; .ci/run lists the packages.
 interop:
 	go test -tags interop -count 1 -timeout 30m ./...
+
+# relayd against Postfix and its milters. Needs root; docs/performance.md has the flags.
+bench: build
+	RELAYD_BINARY='$(OUTPUT)' go run ./internal/bench $(BENCH)
 
 # Rewrites the generated pages, which `make test` compares with the code.
 docs:

@@ -50,7 +50,7 @@ func besideBacklog(name string, sign bool) *trial {
 		y.sent = len(r.submit(y.addrs[0], 1, 1, usualSize))
 		ready := time.Since(started)
 
-		found := r.timed(r.warm(y, usualSize))
+		found := r.timedLonger(y)
 		found[startTime] = ready.Seconds()
 		found[listTime] = r.ask(instance, downDomain, "list", "--limit", "100")
 		found[summaryTime] = r.ask(instance, strconv.Itoa(r.bench.backlog), "summary", "--json")
@@ -58,6 +58,17 @@ func besideBacklog(name string, sign bool) *trial {
 		found[resident] = r.peakResident(process)
 		return found
 	}}
+}
+
+func withoutBacklog(name string, sign bool) *trial {
+	return &trial{name, func(r *run) figures { return r.timedLonger(r.relayd(sign).relay) }}
+}
+
+// timedLonger doubles the load, since a backlog's cost lies in the store's background work.
+func (r *run) timedLonger(y *relay) figures {
+	l := r.warm(y, usualSize)
+	l.messages *= 2
+	return r.timed(l)
 }
 
 // ask times a `relayd queue` command, whose output must contain the answer.
@@ -88,7 +99,23 @@ func (r *run) fillBacklog() *backlog {
 	db, err := pebblestore.Open(datadir.Dir(b.dataDir).Store(), pebblestore.Options{})
 	r.check(err)
 	r.check(errors.Join(multiply(r.ctx, db.Queue(), r.bench.backlog), db.Close()))
+	// The copies came faster than mail can, so relayd gets time to finish its compactions.
+	r.check(within(r.ctx, func(s *scope) {
+		settling := r.bench.newRun(s)
+		settling.awaitIdle(settling.launch(settling.instance(ownDomain, b.settings(""))))
+	}))
 	return b
+}
+
+// awaitIdle returns after a second in which the process used next to no CPU.
+func (r *run) awaitIdle(process *loopback.Process) {
+	for range 300 {
+		before := r.cpu([]int{process.PID()})
+		if r.pause(time.Second); r.cpu([]int{process.PID()})-before < 50*time.Millisecond {
+			return
+		}
+	}
+	r.Fatalf("relayd is still busy with its backlog after five minutes")
 }
 
 // multiply copies a store's one message until there are count. Their next attempts

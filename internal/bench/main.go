@@ -35,7 +35,7 @@ func main() {
 	var o options
 	only := flag.String("only", "", "the rows to measure, separated by commas: "+strings.Join(rowNames(), ", "))
 	flag.IntVar(&o.runs, "runs", 3, "runs of each trial, of which the median counts")
-	flag.IntVar(&o.messages, "messages", 10_000, "messages of 10 kB in a run; larger ones are fewer")
+	flag.IntVar(&o.messages, "messages", 5000, "messages of 10 kB in a run; larger ones are fewer")
 	flag.IntVar(&o.backlog, "backlog", 1_000_000, "deferred messages of the row backlog, each of which takes 10 kB of disk")
 	flag.BoolVar(&o.reuse, "reuse", false, "let smtp-source keep its connections, instead of making one for each message")
 	flag.Parse()

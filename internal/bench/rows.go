@@ -30,7 +30,7 @@ func rows() []row {
 		sizeRow("5MB", largeSize),
 		latencyRow(),
 		memoryRow(),
-		backlogRow(signed, unsigned),
+		backlogRow(),
 		clusterRow(rspamd),
 	}
 }
@@ -59,7 +59,8 @@ func memoryRow() row {
 	}}
 }
 
-func backlogRow(usualSigned, usualUnsigned *trial) row {
+func backlogRow() row {
+	usualSigned, usualUnsigned := withoutBacklog("relayd, no backlog", true), withoutBacklog("relayd unsigned, no backlog", false)
 	signed, unsigned := besideBacklog("relayd, backlog", true), besideBacklog("relayd unsigned, backlog", false)
 	return row{"backlog", []line{
 		{figure: rate, of: signed, against: usualSigned, atLeast: 0.8},
