@@ -12,7 +12,7 @@ OUTPUT := relayd
 # The archives, the .deb and the image are all built by this rule. Without cgo it
 # needs no C compiler for any target, and Pebble's memory stays low.
 build:
-	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X relayd/internal/version.release=$(VERSION)' -o '$(OUTPUT)' ./cmd/relayd
+	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X relayd/internal/node/version.release=$(VERSION)' -o '$(OUTPUT)' ./cmd/relayd
 
 test:
 	go test $(RACE) ./...
@@ -28,7 +28,7 @@ interop:
 
 # relayd against Postfix and its milters. Needs root; docs/performance.md has the flags.
 bench: build
-	RELAYD_BINARY='$(OUTPUT)' go run ./internal/bench $(BENCH)
+	RELAYD_BINARY='$(OUTPUT)' go run ./internal/dev/bench $(BENCH)
 
 # Rewrites the generated pages, which `make test` compares with the code.
 docs:

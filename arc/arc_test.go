@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/signature/signaturetest"
+	"relayd/internal/auth/signature/signaturetest"
 )
 
 const letter = "From: ana@a.example\r\nTo: bo@b.example\r\nSubject: Minutes\r\n\r\nThe minutes.\r\n"

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"relayd/internal/signature"
+	"relayd/internal/auth/signature"
 	"relayd/message"
 )
 

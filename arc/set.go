@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"relayd/internal/signature"
+	"relayd/internal/auth/signature"
 	"relayd/message"
 )
 

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"relayd/internal/signature"
+	"relayd/internal/auth/signature"
 	"relayd/message"
 )
 

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"relayd/arc"
-	"relayd/internal/signature"
+	"relayd/internal/auth/signature"
 	"relayd/message"
 )
 

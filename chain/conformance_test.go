@@ -11,10 +11,10 @@ import (
 
 	"relayd/arc"
 	"relayd/chain"
-	"relayd/internal/dnstext"
-	"relayd/internal/signature"
-	"relayd/internal/signature/signaturetest"
-	"relayd/internal/testkit"
+	"relayd/internal/auth/signature"
+	"relayd/internal/auth/signature/signaturetest"
+	"relayd/internal/dev/testkit"
+	"relayd/internal/text/dnstext"
 	"relayd/message"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"relayd/internal/authres"
+	"relayd/internal/auth/authres"
 	"relayd/message"
 	"relayd/serci"
 )

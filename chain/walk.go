@@ -8,7 +8,7 @@ import (
 
 	"relayd/arc"
 	"relayd/flowid"
-	"relayd/internal/authres"
+	"relayd/internal/auth/authres"
 	"relayd/message"
 )
 

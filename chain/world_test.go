@@ -7,9 +7,9 @@ import (
 
 	"relayd/arc"
 	"relayd/chain"
-	"relayd/internal/authres"
-	"relayd/internal/signature"
-	"relayd/internal/signature/signaturetest"
+	"relayd/internal/auth/authres"
+	"relayd/internal/auth/signature"
+	"relayd/internal/auth/signature/signaturetest"
 	"relayd/message"
 	"relayd/serci"
 )

@@ -11,7 +11,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"relayd/internal/dnstext"
+	"relayd/internal/text/dnstext"
 )
 
 const (

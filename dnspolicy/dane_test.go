@@ -10,7 +10,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"relayd/internal/dnsserver"
+	"relayd/internal/testbed/dnsserver"
 )
 
 func (f *fixture) dane(name string) (*DANE, error) {

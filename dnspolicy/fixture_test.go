@@ -15,7 +15,7 @@ import (
 	"github.com/miekg/dns"
 	"go.uber.org/goleak"
 
-	"relayd/internal/dnsserver"
+	"relayd/internal/testbed/dnsserver"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

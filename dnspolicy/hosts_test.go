@@ -7,7 +7,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"relayd/internal/dnsserver"
+	"relayd/internal/testbed/dnsserver"
 )
 
 func TestMailHosts(t *testing.T) {

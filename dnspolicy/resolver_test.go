@@ -17,8 +17,8 @@ import (
 
 	"github.com/miekg/dns"
 
-	"relayd/internal/dnsserver"
-	"relayd/internal/dnstext"
+	"relayd/internal/testbed/dnsserver"
+	"relayd/internal/text/dnstext"
 )
 
 const soa = "example. 600 SOA ns.example. root.example. 1 2 3 4 120\n"

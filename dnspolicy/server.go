@@ -13,7 +13,7 @@ import (
 
 	"github.com/miekg/dns"
 
-	"relayd/internal/dnstext"
+	"relayd/internal/text/dnstext"
 )
 
 const (

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/dnsserver"
+	"relayd/internal/testbed/dnsserver"
 )
 
 const week = 7 * 24 * time.Hour

@@ -9,7 +9,7 @@ import (
 	"net"
 	"net/http"
 
-	"relayd/internal/publicdial"
+	"relayd/internal/socket/publicdial"
 )
 
 // maxSTSBytes limits a policy file, and the header before it (RFC 8461 section 3.3).

@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/dnstext"
-	"relayd/internal/peers"
-	"relayd/internal/testkit"
+	"relayd/internal/dev/peers"
+	"relayd/internal/dev/testkit"
+	"relayd/internal/text/dnstext"
 )
 
 // startUnbound signs a root zone, then changes the word "genuine" in it.

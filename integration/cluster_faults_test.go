@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"time"
 
-	"relayd/internal/loopback"
 	"relayd/internal/store/pgstore/pgtest"
+	"relayd/internal/testbed/loopback"
 )
 
 const shortLease = 2 * time.Second

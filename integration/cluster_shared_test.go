@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"relayd/internal/admin"
-	"relayd/internal/keyring"
+	"relayd/internal/auth/keyring"
 	"relayd/queue"
 )
 

@@ -18,9 +18,9 @@ import (
 
 	"github.com/emersion/go-smtp"
 
-	"relayd/internal/loopback"
 	"relayd/internal/node"
 	"relayd/internal/store/pgstore/pgtest"
+	"relayd/internal/testbed/loopback"
 )
 
 const clusterDomain, clusterSender = "cluster.example", "sender@cluster.example"

@@ -5,11 +5,11 @@ import (
 	"strings"
 	"testing"
 
+	"relayd/internal/auth/keyring"
 	"relayd/internal/config"
 	"relayd/internal/envelope"
-	"relayd/internal/keyring"
 	"relayd/internal/node"
-	"relayd/internal/seal"
+	"relayd/internal/outbound/seal"
 	"relayd/message"
 )
 

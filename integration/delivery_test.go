@@ -16,7 +16,7 @@ import (
 	gosasl "github.com/emersion/go-sasl"
 	"github.com/emersion/go-smtp"
 
-	"relayd/internal/certificate"
+	"relayd/internal/node/certificate"
 	"relayd/queue"
 )
 

@@ -19,8 +19,8 @@ import (
 	"github.com/emersion/go-msgauth/dkim"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
-	"relayd/internal/webhook"
+	"relayd/internal/admin/api"
+	"relayd/internal/feedback/webhook"
 )
 
 const (

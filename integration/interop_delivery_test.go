@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/peers"
+	"relayd/internal/dev/peers"
 	"relayd/queue"
 )
 

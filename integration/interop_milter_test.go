@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/peers"
+	"relayd/internal/dev/peers"
 )
 
 // gtube is the text that every spam filter takes for spam.

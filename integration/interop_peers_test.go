@@ -11,9 +11,9 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/certificate"
-	"relayd/internal/peers"
-	"relayd/internal/testkit"
+	"relayd/internal/dev/peers"
+	"relayd/internal/dev/testkit"
+	"relayd/internal/node/certificate"
 	"relayd/queue"
 )
 

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/dnstext"
-	"relayd/internal/keyring"
+	"relayd/internal/auth/keyring"
+	"relayd/internal/text/dnstext"
 )
 
 // A verifier returns a verdict for each DKIM signature and one for ARC, with the

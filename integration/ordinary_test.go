@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/datadir"
-	"relayd/internal/unixsocket"
+	"relayd/internal/node/datadir"
+	"relayd/internal/socket/unixsocket"
 	"relayd/message"
 )
 

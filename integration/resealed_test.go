@@ -7,7 +7,7 @@ import (
 	"relayd/internal/admin"
 	"relayd/internal/config"
 	"relayd/internal/envelope"
-	"relayd/internal/seal"
+	"relayd/internal/outbound/seal"
 	"relayd/message"
 )
 

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/dnsserver"
+	"relayd/internal/testbed/dnsserver"
 	"relayd/queue"
 )
 

@@ -13,9 +13,9 @@ import (
 
 	"go.uber.org/goleak"
 
-	"relayd/internal/keyring"
-	"relayd/internal/loopback"
+	"relayd/internal/auth/keyring"
 	"relayd/internal/node"
+	"relayd/internal/testbed/loopback"
 	"relayd/queue"
 )
 

@@ -3,8 +3,8 @@ package serci
 import (
 	"strings"
 
-	"relayd/internal/authres"
-	"relayd/internal/signature"
+	"relayd/internal/auth/authres"
+	"relayd/internal/auth/signature"
 )
 
 // Record returns the serci=pass result for Authentication-Results, with all

@@ -12,7 +12,7 @@ import (
 	"fmt"
 	"strings"
 
-	"relayd/internal/signature"
+	"relayd/internal/auth/signature"
 	"relayd/message"
 )
 

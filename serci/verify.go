@@ -7,7 +7,7 @@ import (
 	"fmt"
 
 	"relayd/arc"
-	"relayd/internal/signature"
+	"relayd/internal/auth/signature"
 	"relayd/message"
 )
 

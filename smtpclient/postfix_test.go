@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/testkit"
+	"relayd/internal/dev/testkit"
 	"relayd/smtpclient"
 )
 

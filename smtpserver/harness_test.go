@@ -17,7 +17,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"relayd/internal/certificate"
+	"relayd/internal/node/certificate"
 	"relayd/message"
 	"relayd/smtpserver"
 )

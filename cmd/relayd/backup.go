@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/backup"
-	"relayd/internal/datadir"
+	"relayd/internal/node/datadir"
+	"relayd/internal/store/backup"
 )
 
 func (a *app) backupCommand() *cobra.Command {

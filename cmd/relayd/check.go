@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
-	"relayd/internal/check"
-	"relayd/internal/human"
+	"relayd/internal/admin/api"
+	"relayd/internal/diagnose/check"
+	"relayd/internal/text/human"
 )
 
 const checkHelp = `Checks the configuration and the files and secrets that it names; the keys, the

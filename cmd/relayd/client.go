@@ -14,12 +14,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/config"
-	"relayd/internal/datadir"
 	"relayd/internal/node"
+	"relayd/internal/node/datadir"
+	"relayd/internal/socket/unixsocket"
 	"relayd/internal/store/pebblestore"
-	"relayd/internal/unixsocket"
 )
 
 // daemonPatience outlasts a daemon that has the store open but no socket, as it

@@ -13,9 +13,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"relayd/internal/demo"
-	"relayd/internal/human"
-	"relayd/internal/loopback"
+	"relayd/internal/testbed/demo"
+	"relayd/internal/testbed/loopback"
+	"relayd/internal/text/human"
 )
 
 const (

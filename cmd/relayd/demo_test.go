@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/demo"
-	"relayd/internal/keyring"
+	"relayd/internal/auth/keyring"
 	"relayd/internal/testbed"
+	"relayd/internal/testbed/demo"
 )
 
 func TestDemoTellsItsStory(t *testing.T) {

@@ -9,9 +9,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/config"
-	"relayd/internal/records"
+	"relayd/internal/node/records"
 	"relayd/message"
 )
 

@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/tenant"
-	"relayd/internal/textfile"
+	"relayd/internal/text/textfile"
 )
 
 const maxKeyFile = 32 << 10

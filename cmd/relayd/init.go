@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"relayd/internal/setup"
+	"relayd/internal/node/setup"
 )
 
 // systemState is the folder that the packages' service may write to.

@@ -11,11 +11,11 @@ import (
 
 	"relayd/chain"
 	"relayd/dnspolicy"
-	"relayd/internal/dmarc"
-	"relayd/internal/dnsserver"
-	"relayd/internal/human"
-	"relayd/internal/inspect"
-	"relayd/internal/textfile"
+	"relayd/internal/auth/dmarc"
+	"relayd/internal/diagnose/inspect"
+	"relayd/internal/testbed/dnsserver"
+	"relayd/internal/text/human"
+	"relayd/internal/text/textfile"
 )
 
 const maxZoneFile = 64 << 20

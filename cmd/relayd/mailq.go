@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 )
 
 // mailq lists the queue in the layout of Postfix, which monitoring scripts parse.

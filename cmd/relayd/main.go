@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/config"
-	"relayd/internal/setup"
+	"relayd/internal/node/setup"
 )
 
 // systemConfig is where the packages put the configuration.

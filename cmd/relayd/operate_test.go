@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/config"
+	"relayd/internal/dev/reference"
 	"relayd/internal/node"
-	"relayd/internal/reference"
 	"relayd/message"
 	"relayd/queue"
 )

@@ -16,7 +16,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 )
 
 // tableBlock rows are aligned together, so that a long list needs little memory.

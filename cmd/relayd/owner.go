@@ -11,8 +11,8 @@ import (
 	"strconv"
 	"syscall"
 
+	"relayd/internal/auth/keyring"
 	"relayd/internal/config"
-	"relayd/internal/keyring"
 	"relayd/internal/node"
 )
 

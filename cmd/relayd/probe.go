@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/dnspolicy"
-	"relayd/internal/human"
-	"relayd/internal/probe"
+	"relayd/internal/diagnose/probe"
+	"relayd/internal/text/human"
 	"relayd/message"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"relayd/internal/human"
+	"relayd/internal/text/human"
 )
 
 const proseWidth = 100

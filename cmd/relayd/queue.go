@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
-	"relayd/internal/human"
+	"relayd/internal/admin/api"
+	"relayd/internal/text/human"
 	"relayd/message"
 	"relayd/queue"
 )

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/human"
+	"relayd/internal/text/human"
 	"relayd/queue"
 )
 

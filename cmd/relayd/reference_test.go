@@ -3,7 +3,7 @@ package main
 import (
 	"testing"
 
-	"relayd/internal/reference"
+	"relayd/internal/dev/reference"
 )
 
 func TestReference(t *testing.T) {

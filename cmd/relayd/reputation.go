@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
-	"relayd/internal/human"
+	"relayd/internal/admin/api"
 	"relayd/internal/reputation"
+	"relayd/internal/text/human"
 )
 
 func (a *app) reputationCommand() *cobra.Command {

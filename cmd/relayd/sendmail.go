@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"relayd/internal/datadir"
-	"relayd/internal/sendmail"
-	"relayd/internal/unixsocket"
+	"relayd/internal/inbound/sendmail"
+	"relayd/internal/node/datadir"
+	"relayd/internal/socket/unixsocket"
 )
 
 // sendmailArguments returns the command line of the binary under another name.

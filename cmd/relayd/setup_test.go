@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"relayd/internal/config"
-	"relayd/internal/dnsserver"
+	"relayd/internal/testbed/dnsserver"
 )
 
 func TestInitWritesAClosedRelayAndOverwritesNothing(t *testing.T) {

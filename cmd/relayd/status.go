@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/human"
+	"relayd/internal/text/human"
 )
 
 func (a *app) statusCommand() *cobra.Command {

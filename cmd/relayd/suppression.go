@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
-	"relayd/internal/human"
-	"relayd/internal/suppression"
+	"relayd/internal/admin/api"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/text/human"
 )
 
 func (a *app) suppressionCommand() *cobra.Command {

@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/config"
 	"relayd/internal/feedback"
-	"relayd/internal/human"
+	"relayd/internal/text/human"
 )
 
 func (a *app) tenantCommand() *cobra.Command {

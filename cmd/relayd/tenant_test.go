@@ -7,9 +7,9 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/loopback"
 	"relayd/internal/node"
 	"relayd/internal/tenant/tenanttest"
+	"relayd/internal/testbed/loopback"
 )
 
 // tenantShell runs commands against a daemon.

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"relayd/internal/fastrsa"
-	"relayd/internal/version"
+	"relayd/internal/auth/fastrsa"
+	"relayd/internal/node/version"
 )
 
 func versionCommand() *cobra.Command {

@@ -11,12 +11,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"relayd/dnspolicy"
-	"relayd/internal/dnsserver"
-	"relayd/internal/mailfile"
-	"relayd/internal/publicdial"
-	"relayd/internal/setup"
-	"relayd/internal/textfile"
-	"relayd/internal/wrongrecipient"
+	"relayd/internal/feedback/wrongrecipient"
+	"relayd/internal/node/setup"
+	"relayd/internal/socket/publicdial"
+	"relayd/internal/testbed/dnsserver"
+	"relayd/internal/text/mailfile"
+	"relayd/internal/text/textfile"
 	"relayd/message"
 )
 

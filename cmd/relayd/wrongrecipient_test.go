@@ -13,7 +13,7 @@ import (
 
 	"github.com/emersion/go-msgauth/dkim"
 
-	"relayd/internal/signature/signaturetest"
+	"relayd/internal/auth/signature/signaturetest"
 )
 
 func TestWrongRecipientReport(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/loopback"
+	"relayd/internal/testbed/loopback"
 )
 
 func (w *world) metric(p *loopback.Process, name string) (value int) {

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"relayd/internal/dkim"
+	"relayd/internal/auth/dkim"
 	"relayd/message"
 )
 

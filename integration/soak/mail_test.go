@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"relayd/internal/envelope"
-	"relayd/internal/seal"
+	"relayd/internal/outbound/seal"
 	"relayd/message"
 )
 

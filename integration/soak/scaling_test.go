@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"relayd/arc"
-	"relayd/internal/dkim"
+	"relayd/internal/auth/dkim"
 	"relayd/message"
 )
 

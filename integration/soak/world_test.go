@@ -23,12 +23,12 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"relayd/internal/auth/keyring"
 	"relayd/internal/config"
-	"relayd/internal/datadir"
-	"relayd/internal/keyring"
-	"relayd/internal/loopback"
 	"relayd/internal/node"
-	"relayd/internal/seal"
+	"relayd/internal/node/datadir"
+	"relayd/internal/outbound/seal"
+	"relayd/internal/testbed/loopback"
 	"relayd/queue"
 )
 

@@ -6,8 +6,8 @@ import (
 	"log/slog"
 	"net/http"
 
-	"relayd/internal/api"
-	"relayd/internal/backup"
+	"relayd/internal/admin/api"
+	"relayd/internal/store/backup"
 )
 
 // Backups is the group of operations on the data folder.

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/queue"
 )
 

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"relayd/internal/api"
-	"relayd/internal/mimepart"
+	"relayd/internal/admin/api"
+	"relayd/internal/inbound/mimepart"
 	"relayd/internal/trace"
 	"relayd/message"
 	"relayd/queue"

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/trace"
 	"relayd/message"
 	"relayd/queue"

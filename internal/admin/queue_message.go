@@ -7,9 +7,9 @@ import (
 	"net/http"
 	"strings"
 
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
+	"relayd/internal/auth/onetimecode"
 	"relayd/internal/envelope"
-	"relayd/internal/onetimecode"
 	"relayd/message"
 	"relayd/queue"
 )

@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"slices"
 
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/config"
 	"relayd/internal/reputation"
 )

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"net/http"
 
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/reputation"
-	"relayd/internal/spamreport"
+	"relayd/internal/reputation/spamreport"
 )
 
 // MaxSpamBytes is the size of the largest message that can be reported.

@@ -4,9 +4,9 @@ import (
 	"context"
 	"net/http"
 
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/config"
-	"relayd/internal/version"
+	"relayd/internal/node/version"
 	"relayd/queue"
 )
 

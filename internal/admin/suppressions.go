@@ -5,8 +5,8 @@ import (
 	"log/slog"
 	"net/http"
 
-	"relayd/internal/api"
-	"relayd/internal/suppression"
+	"relayd/internal/admin/api"
+	"relayd/internal/feedback/suppression"
 	"relayd/message"
 )
 

@@ -12,9 +12,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
+	"relayd/internal/feedback/suppression"
 	"relayd/internal/store/pebblestore"
-	"relayd/internal/suppression"
 )
 
 // suppressionServer knows the tenants acme and beta.

@@ -9,10 +9,10 @@ import (
 	"slices"
 	"time"
 
-	"relayd/internal/api"
-	"relayd/internal/password"
-	"relayd/internal/quota"
+	"relayd/internal/admin/api"
 	"relayd/internal/tenant"
+	"relayd/internal/tenant/password"
+	"relayd/internal/tenant/quota"
 	"relayd/queue"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"relayd/flowid"
 	"relayd/internal/admin"
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/tenant/tenanttest"
 )
 

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"time"
 
-	"relayd/internal/api"
+	"relayd/internal/admin/api"
 	"relayd/internal/tenant"
 )
 

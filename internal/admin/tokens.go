@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"relayd/internal/api"
-	"relayd/internal/apitoken"
+	"relayd/internal/admin/api"
+	"relayd/internal/admin/apitoken"
 )
 
 const maxTokenName = 64

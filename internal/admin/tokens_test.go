@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
-	"relayd/internal/apitoken"
+	"relayd/internal/admin/api"
+	"relayd/internal/admin/apitoken"
 )
 
 func TestTokenLife(t *testing.T) {

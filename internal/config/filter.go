@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"relayd/dkimreplay"
-	"relayd/internal/milter"
+	"relayd/internal/inbound/milter"
 )
 
 // What can be done with a suspect message.

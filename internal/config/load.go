@@ -9,7 +9,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"relayd/internal/textfile"
+	"relayd/internal/text/textfile"
 )
 
 const maxFileSize = 16 << 20

@@ -5,7 +5,7 @@ import (
 	"os"
 	"strings"
 
-	"relayd/internal/textfile"
+	"relayd/internal/text/textfile"
 )
 
 const maxSecretFile = 64 << 10

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 	"relayd/message"
 )
 

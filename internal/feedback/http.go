@@ -11,7 +11,7 @@ import (
 	"path"
 	"strings"
 
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 )
 
 // maxBodyBytes is far above the one short field that a report has.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 	"relayd/message"
 )
 

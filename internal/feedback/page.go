@@ -7,7 +7,7 @@ import (
 	"io"
 	"net/http"
 
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 )
 
 const pageStyle = `:root{color-scheme:light dark}body{font:1.1rem/1.5 system-ui,sans-serif;max-width:32rem;margin:15vh auto;padding:0 1rem}` +

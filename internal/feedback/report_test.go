@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"relayd/internal/feedback"
-	"relayd/internal/suppression"
-	"relayd/internal/webhook"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/feedback/webhook"
 	"relayd/message"
 )
 

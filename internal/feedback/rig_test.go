@@ -12,9 +12,9 @@ import (
 
 	"relayd/internal/config"
 	"relayd/internal/feedback"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/feedback/webhook"
 	"relayd/internal/store/pebblestore"
-	"relayd/internal/suppression"
-	"relayd/internal/webhook"
 	"relayd/message"
 )
 

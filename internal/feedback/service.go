@@ -17,8 +17,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"relayd/internal/config"
-	"relayd/internal/suppression"
-	"relayd/internal/webhook"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/feedback/webhook"
 )
 
 // SecretPurpose is what to ask keyring.Identity.Secret for. Tokens depend on it.

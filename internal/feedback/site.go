@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"relayd/internal/config"
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 )
 
 // site is where reports reach this instance.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 	"relayd/message"
 )
 

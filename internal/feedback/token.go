@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 	"relayd/message"
 )
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"relayd/chain"
-	"relayd/internal/directory"
+	"relayd/internal/inbound/directory"
 	"relayd/message"
 )
 

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"io"
 
-	"relayd/internal/repair"
-	"relayd/internal/spool"
+	"relayd/internal/inbound/repair"
+	"relayd/internal/inbound/spool"
 	"relayd/message"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strconv"
 
 	"relayd/chain"
-	"relayd/internal/verdict"
+	"relayd/internal/inbound/verdict"
 	"relayd/message"
 	"relayd/serci"
 )

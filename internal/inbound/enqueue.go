@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"relayd/flowid"
+	"relayd/internal/auth/onetimecode"
 	"relayd/internal/envelope"
-	"relayd/internal/listmail"
-	"relayd/internal/onetimecode"
+	"relayd/internal/inbound/listmail"
+	"relayd/internal/inbound/verdict"
 	"relayd/internal/trace"
-	"relayd/internal/verdict"
 	"relayd/message"
 	"relayd/queue"
 )

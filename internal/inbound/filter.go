@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"relayd/internal/milter"
+	"relayd/internal/inbound/milter"
 	"relayd/internal/trace"
 	"relayd/message"
 )

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"relayd/internal/envelope"
+	"relayd/internal/inbound/verdict"
 	"relayd/internal/trace"
-	"relayd/internal/verdict"
 	"relayd/message"
 )
 

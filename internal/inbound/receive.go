@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"relayd/arc"
-	"relayd/internal/authres"
+	"relayd/internal/auth/authres"
 	"relayd/internal/envelope"
-	"relayd/internal/repair"
+	"relayd/internal/inbound/repair"
+	"relayd/internal/inbound/verdict"
 	"relayd/internal/trace"
-	"relayd/internal/verdict"
 	"relayd/message"
 	"relayd/queue"
 )

@@ -6,9 +6,9 @@ import (
 	"strings"
 	"time"
 
-	"relayd/internal/directory"
 	"relayd/internal/envelope"
 	"relayd/internal/feedback"
+	"relayd/internal/inbound/directory"
 	"relayd/message"
 	"relayd/smtpserver"
 )

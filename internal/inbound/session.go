@@ -5,8 +5,8 @@ import (
 	"errors"
 	"syscall"
 
+	"relayd/internal/inbound/verdict"
 	"relayd/internal/tenant"
-	"relayd/internal/verdict"
 	"relayd/message"
 	"relayd/queue"
 	"relayd/smtpserver"

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"relayd/flowid"
-	"relayd/internal/onetimecode"
-	"relayd/internal/repair"
+	"relayd/internal/auth/onetimecode"
+	"relayd/internal/inbound/repair"
 	"relayd/internal/tenant"
 	"relayd/message"
 )

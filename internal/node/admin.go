@@ -5,9 +5,9 @@ import (
 	"net/http"
 
 	"relayd/internal/admin"
-	"relayd/internal/api"
-	"relayd/internal/apitoken"
-	"relayd/internal/unixsocket"
+	"relayd/internal/admin/api"
+	"relayd/internal/admin/apitoken"
+	"relayd/internal/socket/unixsocket"
 )
 
 func (n *Node) openAdmin() {

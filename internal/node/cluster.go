@@ -9,14 +9,14 @@ import (
 	"strings"
 	"time"
 
+	"relayd/internal/auth/fastrsa"
+	"relayd/internal/auth/keyring"
 	"relayd/internal/config"
-	"relayd/internal/datadir"
-	"relayd/internal/fastrsa"
-	"relayd/internal/keyring"
-	"relayd/internal/shaping"
+	"relayd/internal/node/datadir"
+	"relayd/internal/outbound/shaping"
 	"relayd/internal/store/pebblestore"
 	"relayd/internal/store/pgstore"
-	"relayd/internal/textfile"
+	"relayd/internal/text/textfile"
 )
 
 const (

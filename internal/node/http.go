@@ -13,8 +13,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
+	"relayd/internal/admin/console"
 	"relayd/internal/config"
-	"relayd/internal/console"
 	"relayd/queue"
 )
 

@@ -3,10 +3,10 @@ package node
 import (
 	"context"
 
+	"relayd/internal/auth/fastrsa"
+	"relayd/internal/auth/keyring"
 	"relayd/internal/config"
-	"relayd/internal/datadir"
-	"relayd/internal/fastrsa"
-	"relayd/internal/keyring"
+	"relayd/internal/node/datadir"
 )
 
 // Keys returns the keys of an instance's domain, whether or not it runs. A new

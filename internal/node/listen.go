@@ -14,7 +14,7 @@ import (
 
 	"relayd/internal/config"
 	"relayd/internal/feedback"
-	"relayd/internal/unixsocket"
+	"relayd/internal/socket/unixsocket"
 	"relayd/smtpserver"
 )
 

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"relayd/internal/config"
-	"relayd/internal/reference"
+	"relayd/internal/dev/reference"
 )
 
 // TestMetrics shares one instance, since making its keys takes long.

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"relayd/internal/config"
-	"relayd/internal/datadir"
-	"relayd/internal/migrate"
+	"relayd/internal/node/datadir"
+	"relayd/internal/store/migrate"
 	"relayd/internal/store/pebblestore"
 	"relayd/internal/tenant"
 )

@@ -7,10 +7,10 @@ import (
 
 	"relayd/internal/config"
 	"relayd/internal/feedback"
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/feedback/webhook"
 	"relayd/internal/tenant"
 	"relayd/internal/trace"
-	"relayd/internal/webhook"
 )
 
 const domainCheckInterval = 2 * time.Minute

@@ -5,8 +5,8 @@ import (
 	"errors"
 
 	"relayd/internal/config"
-	"relayd/internal/seal"
-	"relayd/internal/shaping"
+	"relayd/internal/outbound/seal"
+	"relayd/internal/outbound/shaping"
 	"relayd/message"
 	"relayd/serci"
 	"relayd/smtpclient"

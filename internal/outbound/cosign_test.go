@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/dnsserver"
+	"relayd/internal/testbed/dnsserver"
 )
 
 const policy = `b.example. TXT "serci_version=ver1.0; serci=seal.example; dara_version=ver1.0"` + "\n"

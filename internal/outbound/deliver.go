@@ -6,9 +6,9 @@ import (
 	"errors"
 
 	"relayd/internal/envelope"
-	"relayd/internal/route"
-	"relayd/internal/seal"
-	"relayd/internal/shaping"
+	"relayd/internal/outbound/route"
+	"relayd/internal/outbound/seal"
+	"relayd/internal/outbound/shaping"
 	"relayd/message"
 	"relayd/queue"
 )

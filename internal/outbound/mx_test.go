@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/dnsserver"
+	"relayd/internal/testbed/dnsserver"
 	"relayd/internal/trace"
 )
 

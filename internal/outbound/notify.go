@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"relayd/internal/bounce"
+	"relayd/internal/outbound/bounce"
 	"relayd/message"
 	"relayd/queue"
 )

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"relayd/internal/bounce"
-	"relayd/internal/nexthop"
+	"relayd/internal/outbound/bounce"
+	"relayd/internal/outbound/nexthop"
 	"relayd/message"
 	"relayd/queue"
 	"relayd/smtpclient"

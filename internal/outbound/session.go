@@ -5,10 +5,10 @@ import (
 	"slices"
 	"strings"
 
-	"relayd/internal/bounce"
-	"relayd/internal/nexthop"
-	"relayd/internal/seal"
-	"relayd/internal/shaping"
+	"relayd/internal/outbound/bounce"
+	"relayd/internal/outbound/nexthop"
+	"relayd/internal/outbound/seal"
+	"relayd/internal/outbound/shaping"
 	"relayd/message"
 	"relayd/smtpclient"
 )

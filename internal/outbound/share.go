@@ -3,7 +3,7 @@ package outbound
 import (
 	"context"
 
-	"relayd/internal/shaping"
+	"relayd/internal/outbound/shaping"
 )
 
 // Share divides the destinations' limits with the other nodes of a cluster. Call

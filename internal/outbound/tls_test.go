@@ -10,8 +10,8 @@ import (
 	"net/http/httptest"
 	"testing"
 
-	"relayd/internal/dnsserver"
 	"relayd/internal/envelope"
+	"relayd/internal/testbed/dnsserver"
 )
 
 const waiver = "TLS-Required: No\r\n"

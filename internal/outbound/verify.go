@@ -9,8 +9,8 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sync/singleflight"
 
-	"relayd/internal/nexthop"
-	"relayd/internal/route"
+	"relayd/internal/outbound/nexthop"
+	"relayd/internal/outbound/route"
 	"relayd/message"
 	"relayd/smtpclient"
 )

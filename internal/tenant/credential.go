@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"relayd/internal/password"
+	"relayd/internal/tenant/password"
 	"relayd/message"
 )
 

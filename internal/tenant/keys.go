@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"relayd/dnspolicy"
-	"relayd/internal/keyring"
-	"relayd/internal/signature"
+	"relayd/internal/auth/keyring"
+	"relayd/internal/auth/signature"
 	"relayd/message"
 )
 

@@ -8,10 +8,10 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/dnstext"
-	"relayd/internal/keyring"
+	"relayd/internal/auth/keyring"
 	"relayd/internal/tenant"
 	"relayd/internal/tenant/tenanttest"
+	"relayd/internal/text/dnstext"
 )
 
 func (w world) selectors(domain, rsa, ed25519 string) {

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/dnsserver"
 	"relayd/internal/tenant"
+	"relayd/internal/testbed/dnsserver"
 )
 
 func TestUnclaimableDomains(t *testing.T) {

@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"time"
 
+	"relayd/internal/auth/keyring"
 	"relayd/internal/config"
-	"relayd/internal/keyring"
-	"relayd/internal/records"
+	"relayd/internal/node/records"
 )
 
 // The challenge's TTL is short, so that a mistake in it is soon mended.

@@ -14,10 +14,10 @@ import (
 	"time"
 
 	"relayd/dnspolicy"
+	"relayd/internal/auth/keyring"
 	"relayd/internal/config"
-	"relayd/internal/keyring"
-	"relayd/internal/password"
-	"relayd/internal/quota"
+	"relayd/internal/tenant/password"
+	"relayd/internal/tenant/quota"
 	"relayd/queue"
 )
 

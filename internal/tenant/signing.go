@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"relayd/internal/keyring"
+	"relayd/internal/auth/keyring"
 )
 
 // While a domain's key has not been seen, its mail makes us look for it: this

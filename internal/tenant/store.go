@@ -6,7 +6,7 @@ import (
 	"net/netip"
 	"time"
 
-	"relayd/internal/quota"
+	"relayd/internal/tenant/quota"
 )
 
 // ErrStale is Save's error when another node has saved meanwhile.

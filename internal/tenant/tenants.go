@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"relayd/internal/quota"
+	"relayd/internal/tenant/quota"
 	"relayd/queue"
 )
 

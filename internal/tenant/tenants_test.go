@@ -14,8 +14,8 @@ import (
 
 	"relayd/flowid"
 	"relayd/internal/config"
-	"relayd/internal/quota"
 	"relayd/internal/tenant"
+	"relayd/internal/tenant/quota"
 	"relayd/internal/tenant/tenanttest"
 	"relayd/message"
 	"relayd/queue"

@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/dnstext"
 	"relayd/internal/tenant"
 	"relayd/internal/tenant/tenanttest"
+	"relayd/internal/text/dnstext"
 	"relayd/message"
 )
 

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"relayd/internal/loopback"
+	"relayd/internal/testbed/loopback"
 )
 
 // passOnChallenge gets a co-signature that is good for the spammer's connection

@@ -11,9 +11,9 @@ import (
 	"sync"
 	"time"
 
-	"relayd/internal/certificate"
-	"relayd/internal/loopback"
 	"relayd/internal/node"
+	"relayd/internal/node/certificate"
+	"relayd/internal/testbed/loopback"
 	"relayd/message"
 	"relayd/serci"
 	"relayd/smtpserver"

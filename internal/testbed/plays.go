@@ -4,7 +4,7 @@ import (
 	"context"
 	"strings"
 
-	"relayd/internal/loopback"
+	"relayd/internal/testbed/loopback"
 	"relayd/message"
 )
 

@@ -11,8 +11,8 @@ import (
 	"slices"
 	"strings"
 
-	"relayd/internal/dmarc"
-	"relayd/internal/loopback"
+	"relayd/internal/auth/dmarc"
+	"relayd/internal/testbed/loopback"
 )
 
 // Scenario is one way for a message to travel.

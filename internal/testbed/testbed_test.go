@@ -15,9 +15,9 @@ import (
 	"go.uber.org/goleak"
 
 	"relayd/arc"
-	"relayd/internal/dnsserver"
-	"relayd/internal/keyring"
-	"relayd/internal/loopback"
+	"relayd/internal/auth/keyring"
+	"relayd/internal/testbed/dnsserver"
+	"relayd/internal/testbed/loopback"
 	"relayd/message"
 )
 

@@ -8,8 +8,8 @@ import (
 	"os"
 	"syscall"
 
-	"relayd/internal/loopback"
 	"relayd/internal/node"
+	"relayd/internal/testbed/loopback"
 )
 
 // common settings keep the seals for others to verify, and give each message a

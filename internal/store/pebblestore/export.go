@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"relayd/internal/feedback"
-	"relayd/internal/migrate"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/feedback/webhook"
 	"relayd/internal/reputation"
-	"relayd/internal/suppression"
+	"relayd/internal/store/migrate"
 	"relayd/internal/trace"
-	"relayd/internal/webhook"
 )
 
 // exported is one kind of record. decode is given the key without the prefix, and

@@ -8,9 +8,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"relayd/internal/feedback"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/feedback/webhook"
 	"relayd/internal/store/storetest"
-	"relayd/internal/suppression"
-	"relayd/internal/webhook"
 	"relayd/message"
 )
 

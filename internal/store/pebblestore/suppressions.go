@@ -5,7 +5,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 )
 
 // suppressionPrefix + tenant + 0 + address key: a suppression.Entry.

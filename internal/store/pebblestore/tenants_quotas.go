@@ -6,7 +6,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
-	"relayd/internal/quota"
+	"relayd/internal/tenant/quota"
 )
 
 // Quotas implements quota.Store.

@@ -7,7 +7,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
-	"relayd/internal/apitoken"
+	"relayd/internal/admin/apitoken"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
-	"relayd/internal/webhook"
+	"relayd/internal/feedback/webhook"
 )
 
 // webhookPrefix + tenant + 0 + due + id: a webhook.Call. due is in Unix

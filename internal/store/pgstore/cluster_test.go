@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"relayd/dkimreplay"
-	"relayd/internal/keyring"
-	"relayd/internal/shaping"
+	"relayd/internal/auth/keyring"
+	"relayd/internal/outbound/shaping"
 	"relayd/internal/store/pgstore/pgtest"
 	"relayd/internal/tenant"
 )

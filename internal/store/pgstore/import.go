@@ -11,11 +11,11 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"relayd/internal/feedback"
-	"relayd/internal/migrate"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/feedback/webhook"
 	"relayd/internal/reputation"
-	"relayd/internal/suppression"
+	"relayd/internal/store/migrate"
 	"relayd/internal/trace"
-	"relayd/internal/webhook"
 	"relayd/queue"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"relayd/internal/quota"
+	"relayd/internal/tenant/quota"
 )
 
 // Quotas implements quota.Store. Concurrent charges share a transaction, or a busy

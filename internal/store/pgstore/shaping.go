@@ -6,7 +6,7 @@ import (
 	"encoding/json"
 	"time"
 
-	"relayd/internal/shaping"
+	"relayd/internal/outbound/shaping"
 )
 
 // reportLifetime is how long a node that has fallen silent keeps its shares.

@@ -3,7 +3,7 @@ package pgstore
 import (
 	"context"
 
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 )
 
 // Suppressions keeps tenants' suppression lists, as a suppression.Store.

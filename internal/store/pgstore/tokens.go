@@ -4,7 +4,7 @@ import (
 	"context"
 	"encoding/json"
 
-	"relayd/internal/apitoken"
+	"relayd/internal/admin/apitoken"
 )
 
 // Tokens keeps the admin API's tokens, as an apitoken.Store.

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/crypto/chacha20poly1305"
 
-	"relayd/internal/keyring"
+	"relayd/internal/auth/keyring"
 )
 
 const minSecret = 16

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"relayd/internal/webhook"
+	"relayd/internal/feedback/webhook"
 )
 
 // Webhooks is the outbox of webhook events, as a webhook.Store. A claim is known by

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"relayd/internal/feedback"
-	"relayd/internal/suppression"
+	"relayd/internal/feedback/suppression"
 	"relayd/message"
 )
 

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/quota"
 	"relayd/internal/tenant"
+	"relayd/internal/tenant/quota"
 )
 
 // Tenants tests a store that is empty.

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/apitoken"
+	"relayd/internal/admin/apitoken"
 )
 
 // Tokens tests a store that is empty.

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"relayd/internal/webhook"
+	"relayd/internal/feedback/webhook"
 )
 
 // Webhooks tests a store that is empty.

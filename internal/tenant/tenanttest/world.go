@@ -13,12 +13,12 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"relayd/dnspolicy"
+	"relayd/internal/auth/keyring"
 	"relayd/internal/config"
-	"relayd/internal/dnsserver"
-	"relayd/internal/keyring"
-	"relayd/internal/password"
 	"relayd/internal/store/pebblestore"
 	"relayd/internal/tenant"
+	"relayd/internal/tenant/password"
+	"relayd/internal/testbed/dnsserver"
 	"relayd/queue"
 )
 

@@ -19,8 +19,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"relayd/internal/peers"
-	"relayd/internal/testkit"
+	"relayd/internal/dev/peers"
+	"relayd/internal/dev/testkit"
 )
 
 // Server is one PostgreSQL server. It ends with the test that started it, and

@@ -1,0 +1,84 @@
+// Package apitoken makes and checks the tokens of the admin API and the console.
+package apitoken
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"time"
+
+	"relayd/internal/admin/api"
+)
+
+// prefix lets people and secret scanners recognise a token.
+const prefix = "relayd_"
+
+// The errors of a Store.
+var (
+	ErrExists   = errors.New("a token of this name exists")
+	ErrNotFound = errors.New("no such token")
+)
+
+// Token is all that is kept of a token, apart from its hash.
+type Token struct {
+	Name    string    `json:"name"`
+	Tenant  string    `json:"tenant,omitempty" doc:"The one tenant that the token sees. An operator's token has none."`
+	Created time.Time `json:"created"`
+	Expires time.Time `json:"expires,omitzero"`
+}
+
+// Store keeps tokens. Each change is atomic and durable.
+type Store interface {
+	// Add stores a token under its name and its hash, or returns ErrExists.
+	Add(ctx context.Context, token Token, hash string) error
+	// Find returns the token with this hash, or ErrNotFound.
+	Find(ctx context.Context, hash string) (Token, error)
+	// List returns every token, by name.
+	List(ctx context.Context) ([]Token, error)
+	// Remove forgets a token, or returns ErrNotFound.
+	Remove(ctx context.Context, name string) error
+	// RemoveTenant forgets a tenant's tokens, and never an operator's.
+	RemoveTenant(ctx context.Context, tenant string) error
+}
+
+// Registry is the tokens of a relay.
+type Registry struct {
+	Store
+	// TenantActive reports whether a tenant exists and is not suspended.
+	TenantActive func(ctx context.Context, tenant string) (bool, error)
+}
+
+// Issue stores a new token and returns its secret, which cannot be had again.
+func (r *Registry) Issue(ctx context.Context, token Token) (secret string, err error) {
+	var random [32]byte
+	_, _ = rand.Read(random[:]) // never fails
+	secret = prefix + hex.EncodeToString(random[:])
+	if err := r.Add(ctx, token, hash(secret)); err != nil {
+		return "", err
+	}
+	return secret, nil
+}
+
+// Authenticate is an api.Authenticate. A fault of the store is not a wrong token.
+func (r *Registry) Authenticate(ctx context.Context, secret string) (api.Caller, error) {
+	token, err := r.Find(ctx, hash(secret))
+	valid := err == nil && (token.Expires.IsZero() || time.Now().Before(token.Expires))
+	if valid && token.Tenant != "" {
+		valid, err = r.TenantActive(ctx, token.Tenant)
+	}
+	switch {
+	case err != nil && !errors.Is(err, ErrNotFound):
+		return api.Caller{}, err
+	case !valid:
+		return api.Caller{}, api.Unauthorized()
+	}
+	return api.TokenHolder(token.Name, token.Tenant), nil
+}
+
+// hash needs no salt or stretching, since 256 random bits cannot be guessed.
+func hash(secret string) string {
+	sum := sha256.Sum256([]byte(secret))
+	return hex.EncodeToString(sum[:])
+}

@@ -1,0 +1,224 @@
+package main
+
+import (
+	"crypto/rand"
+	"crypto/rsa"
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/pem"
+	"fmt"
+	"net"
+	"runtime"
+	"strings"
+
+	"relayd/internal/dev/peers"
+	"relayd/internal/node"
+	"relayd/internal/testbed/loopback"
+	"relayd/internal/text/dnstext"
+)
+
+// Mail is from the first domain. The load goes to the second, and samples to the third.
+const (
+	ownDomain    = "a.example"
+	sinkDomain   = "sink.example"
+	sampleDomain = "sample.example"
+)
+
+// signingKey is the RSA-2048 key with which every relay signs.
+type signingKey struct {
+	pem    []byte
+	record string
+}
+
+func newSigningKey(s *scope) signingKey {
+	key, err := rsa.GenerateKey(rand.Reader, 2048)
+	s.check(err)
+	public, err := x509.MarshalPKIXPublicKey(key.Public())
+	s.check(err)
+	return signingKey{
+		pem:    pem.EncodeToMemory(&pem.Block{Type: "RSA PRIVATE KEY", Bytes: x509.MarshalPKCS1PrivateKey(key)}),
+		record: "v=DKIM1; k=rsa; p=" + base64.StdEncoding.EncodeToString(public),
+	}
+}
+
+// run is one run of a trial, on a network of its own.
+type run struct {
+	*scope
+	bench   *bench
+	network *loopback.Network
+}
+
+func (b *bench) newRun(s *scope) *run {
+	network, err := loopback.New(s.dir)
+	s.check(err)
+	s.closeWith(network.Close)
+	network.RSAKey = b.key.pem
+	s.check(network.DNS.Add(dnstext.TXTLine("peer._domainkey."+ownDomain, 3600, b.key.record)))
+	return &run{s, b, network}
+}
+
+// relay is whatever stands between smtp-source and the sinks.
+type relay struct {
+	addrs []string
+	pids  []int
+	// sink counts the load, and samples keeps the few messages that are verified.
+	sink, samples peers.Sink
+	// sent is the number of messages that went to the sink before the warm-up.
+	sent int
+	// proof is what verify must find in a sample.
+	proof string
+	// audit, if set, checks the relay's own record of so many messages.
+	audit func(messages int)
+}
+
+// newRelay starts the sinks.
+func (r *run) newRelay(proof string, sinkFlags ...string) *relay {
+	return &relay{proof: proof, sink: r.sink(sinkFlags...), samples: r.sink(append(sinkFlags, "-d", "@DIR@/mail/")...)}
+}
+
+func (s *scope) sink(flags ...string) peers.Sink {
+	sink, err := peers.StartSink(s.ctx, flags...)
+	s.check(err)
+	s.closeWith(sink.Stop)
+	return sink
+}
+
+// routes returns relayd's routes to the sinks. format sets the next hop from its address.
+func (y *relay) routes(format string) string {
+	route := "[[route]]\ndomains = [%q]\n" + format + "\n"
+	return fmt.Sprintf(route+route, sinkDomain, y.sink.Addr, sampleDomain, y.samples.Addr)
+}
+
+func (r *run) instance(domain, settings string) *loopback.Instance {
+	instance, err := r.network.Add(r.ctx, domain, settings, node.Options{})
+	r.check(err)
+	return instance
+}
+
+func (r *run) launch(instance *loopback.Instance) *loopback.Process {
+	process, err := instance.Launch(r.ctx, r.bench.binary)
+	r.check(err)
+	r.closeWith(process.Stop)
+	return process
+}
+
+// enter makes a process one to which the load is submitted.
+func (y *relay) enter(process *loopback.Process) {
+	y.addrs, y.pids = append(y.addrs, process.Addrs[1]), append(y.pids, process.PID())
+}
+
+// relaydRoutes starts the sinks for a relayd, and returns its routes to them.
+func (r *run) relaydRoutes(sign bool) (*relay, string) {
+	y := r.newRelay(map[bool]string{true: sealedProof, false: unsignedProof}[sign])
+	return y, y.routes(fmt.Sprintf("hosts = [%%q]\nsign = %t", sign))
+}
+
+// single is one relayd.
+type single struct {
+	*relay
+	instance *loopback.Instance
+	process  *loopback.Process
+}
+
+func (r *run) relayd(sign bool) single {
+	y, routes := r.relaydRoutes(sign)
+	instance := r.instance(ownDomain, routes)
+	process := r.launch(instance)
+	y.enter(process)
+	return single{y, instance, process}
+}
+
+func signingRelayd(r *run) *relay  { return r.relayd(true).relay }
+func unsignedRelayd(r *run) *relay { return r.relayd(false).relay }
+
+// pair is a relayd that delivers by MX to another, which verifies and hands the mail to mailboxes by LMTP.
+func pair(policy bool) func(*run) *relay {
+	return func(r *run) *relay {
+		y := r.newRelay(signedProof, "-L") // a mailbox gets no seals
+		first := r.instance(ownDomain, "")
+		second := r.instance(sinkDomain, fmt.Sprintf("accept_domains = [%q, %q]\n", sinkDomain, sampleDomain)+y.routes("lmtp = %q"))
+		for _, domain := range []string{ownDomain, sinkDomain, sampleDomain} {
+			if !policy {
+				r.network.DNS.Remove(domain, "TXT")
+			}
+		}
+		// Both runs evaluate the same SPF record, which the senders' address passes.
+		r.network.DNS.Remove("mx."+ownDomain, "A")
+		r.check(r.network.DNS.Add("mx." + ownDomain + ". 3600 IN A 127.0.0.1"))
+		if !policy {
+			r.check(r.network.DNS.Add(dnstext.TXTLine(ownDomain, 3600, "v=spf1 a:mx."+ownDomain+" ~all")))
+		}
+		sender, receiver := r.launch(first), r.launch(second)
+		y.enter(sender)
+		y.pids = append(y.pids, receiver.PID())
+		y.audit = func(messages int) {
+			r.expectLogged(receiver, messages, "dkim=pass", " arc=pass", "spf=pass", "dara=pass")
+			r.expectLogged(sender, messages, " security=encrypted")
+			r.expectLogged(receiver, map[bool]int{true: messages}[policy], "serci=pass")
+		}
+		return y
+	}
+}
+
+// expectLogged checks that so many lines of the log have each of the texts.
+func (r *run) expectLogged(process *loopback.Process, lines int, texts ...string) {
+	log, err := process.Log()
+	r.check(err)
+	for _, text := range texts {
+		if count := strings.Count(log, text); count != lines {
+			r.Fatalf("relayd logged %q %d times, not %d; its log ends:\n%s", text, count, lines, log[max(0, len(log)-1500):])
+		}
+	}
+}
+
+func (r *run) peer(peer *peers.Peer, err error) *peers.Peer {
+	r.check(err)
+	r.closeWith(peer.Stop)
+	return peer
+}
+
+// postfixSettings leave Postfix at its defaults, but for its pause of a second for
+// mail that comes in faster than it leaves, which would only slow it.
+const postfixSettings = `relayhost = %s
+transport_maps = inline:{%s=smtp:%s}
+in_flow_delay = 0
+`
+
+func (r *run) postfix(proof string, milter *peers.Peer) *relay {
+	y := r.newRelay(proof)
+	settings := fmt.Sprintf(postfixSettings, bracketed(y.sink.Addr), sampleDomain, bracketed(y.samples.Addr))
+	if milter != nil {
+		// Should the milter fail, Postfix answers 4xx and the run ends.
+		settings += "smtpd_milters = inet:" + milter.Addr
+		y.pids = append(y.pids, milter.Pid())
+	}
+	postfix := r.peer(peers.Postfix(r.ctx, peers.Options{Settings: settings}))
+	y.addrs, y.pids = []string{postfix.Addr}, append(y.pids, postfix.Pid())
+	return y
+}
+
+func bracketed(address string) string {
+	host, port, _ := net.SplitHostPort(address) // Postfix complains of a bad one
+	return "[" + host + "]:" + port
+}
+
+func postfixAlone(r *run) *relay { return r.postfix(unsignedProof, nil) }
+
+func postfixOpenDKIM(r *run) *relay {
+	return r.postfix(signedProof, r.peer(peers.OpenDKIM(r.ctx, peers.Options{
+		Settings: "Domain " + ownDomain + "\nSelector peer\nKeyFile @DIR@/key\nCanonicalization relaxed/relaxed",
+		Files:    map[string]string{"key": string(r.bench.key.pem)},
+	})))
+}
+
+const rspamdSigning = `
+dkim_signing { path = "@DIR@/key"; selector = "peer"; sign_local = true; use_esld = false; }
+arc { path = "@DIR@/key"; selector = "peer"; sign_local = true; use_esld = false; }
+`
+
+func postfixRspamd(r *run) *relay {
+	return r.postfix(sealedProof, r.peer(peers.Rspamd(r.ctx, peers.RspamdOptions{
+		DNS: r.network.DNS.Addr(), Filters: []string{"dkim"}, Plugins: []string{"dkim_signing", "arc"}, Workers: runtime.NumCPU(),
+		Options: peers.Options{Settings: rspamdSigning, Files: map[string]string{"key": string(r.bench.key.pem)}},
+	})))
+}

@@ -1,0 +1,114 @@
+package check
+
+import (
+	"cmp"
+	"crypto/x509"
+	"fmt"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+
+	"relayd/internal/config"
+	"relayd/internal/inbound/directory"
+	"relayd/internal/node/datadir"
+)
+
+// files checks what the configuration names and config.Load does not read.
+func (c *checker) files() []Finding {
+	findings := slices.Concat(c.listeners(), c.privacy(), secrets("", reflect.ValueOf(c.config)))
+	if path := c.config.Recipients.File; path != "" {
+		f := about("file", path).is(OK, "recipients.file is a list of addresses")
+		if _, err := directory.Load(c.config, nil); err != nil {
+			f = f.is(Fault, "%v", err).mend("Mend the file, or remove the setting.")
+		}
+		findings = append(findings, f)
+	}
+	authorities := []string{c.config.Delivery.CAFile}
+	for _, route := range c.config.Routes {
+		authorities = append(authorities, route.CAFile)
+	}
+	for _, path := range distinctPaths(authorities) {
+		findings = append(findings, authority(path))
+	}
+	return findings
+}
+
+func distinctPaths(paths []string) []string {
+	slices.Sort(paths)
+	return slices.DeleteFunc(slices.Compact(paths), func(path string) bool { return path == "" })
+}
+
+func (c *checker) listeners() []Finding {
+	isMX := func(l config.Listener) bool { return l.Role == config.RoleMX }
+	if len(c.config.AcceptDomains) == 0 || slices.ContainsFunc(c.config.Listeners, isMX) {
+		return nil
+	}
+	return []Finding{about("config", "listen").is(Warning, "accept_domains is set, and no listener takes mail from strangers").
+		mend("Add:", "[[listen]]", `address = ":25"`, `role    = "mx"`)}
+}
+
+// privacy looks for keys that every user of the machine can read.
+func (c *checker) privacy() (findings []Finding) {
+	const othersRead, othersEnter = 0o004, 0o001
+	paths, _ := filepath.Glob(filepath.Join(datadir.Dir(c.config.DataDir).Keys(), "*")) // the pattern is sound
+	for _, path := range distinctPaths(append(paths, c.config.Signing.RSAKey, c.config.Signing.Ed25519Key, c.config.TLS.Key)) {
+		file, fileErr := os.Stat(path)
+		dir, dirErr := os.Stat(filepath.Dir(path))
+		if cmp.Or(fileErr, dirErr) == nil && file.Mode()&othersRead != 0 && dir.Mode()&othersEnter != 0 {
+			findings = append(findings, about("file", path).is(Warning, "every user of this machine may read this key").
+				mend("Run:", fmt.Sprintf("chmod o-rwx %q", path)))
+		}
+	}
+	return findings
+}
+
+func authority(path string) Finding {
+	f, remedy := about("file", path), "Make ca_file name a PEM file of certificates, or remove it to trust the system's."
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return f.is(Fault, "%v", err).mend(remedy)
+	}
+	if !x509.NewCertPool().AppendCertsFromPEM(text) {
+		return f.is(Fault, "ca_file holds no PEM certificate").mend(remedy)
+	}
+	return f.is(OK, "ca_file holds certificates")
+}
+
+// secrets finds every config.Secret under value, so that no new one is forgotten.
+func secrets(key string, value reflect.Value) (findings []Finding) {
+	switch value = reflect.Indirect(value); value.Kind() {
+	case reflect.Slice:
+		for i := range value.Len() {
+			findings = append(findings, secrets(fmt.Sprintf("%s[%d]", key, i+1), value.Index(i))...)
+		}
+	case reflect.Struct:
+		if s, ok := value.Interface().(config.Secret); ok {
+			return secret(key[len("."):], s)
+		}
+		for field, inner := range value.Fields() {
+			if name := field.Tag.Get("toml"); name != "" {
+				findings = append(findings, secrets(key+"."+name, inner)...)
+			}
+		}
+	}
+	return findings
+}
+
+func secret(key string, s config.Secret) []Finding {
+	if s.File == "" && s.Env == "" {
+		return nil
+	}
+	f := about("secret", key)
+	switch text, err := s.Reveal(); {
+	case err != nil && s.Env != "":
+		f = f.is(Warning, "%v in this shell", err).mend("Make sure that it is set for `relayd serve`.")
+	case err != nil:
+		f = f.is(Fault, "%v", err).mend("Put the secret in that file, readable by relayd's user.")
+	case text == "":
+		f = f.is(Fault, "%s is empty", cmp.Or(s.File, s.Env)).mend("Put the secret there.")
+	default:
+		f = f.is(OK, "it can be read from %s", cmp.Or(s.File, s.Env))
+	}
+	return []Finding{f}
+}

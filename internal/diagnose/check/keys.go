@@ -1,0 +1,82 @@
+package check
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+
+	"relayd/internal/auth/keyring"
+	"relayd/internal/auth/signature"
+	"relayd/internal/config"
+	"relayd/internal/node/datadir"
+	"relayd/internal/node/records"
+)
+
+func (c *checker) keys(ctx context.Context) []Finding {
+	dir := datadir.Dir(c.config.DataDir)
+	f := about("key", dir.Keys())
+	// Asking for the keys would make new ones, and so hide a wrong data_dir.
+	if dir.IsNew() {
+		return []Finding{f.is(Fault, "there are no keys").mend("Mend data_dir, or make new keys and print their records with:", "relayd dns")}
+	}
+	keys, err := c.Keys(ctx, c.config)
+	if errors.Is(err, fs.ErrPermission) {
+		return []Finding{f.is(Fault, "%v", err).mend("Run this as the user that runs relayd, who must be able to read the keys.")}
+	} else if err != nil {
+		return []Finding{f.is(Fault, "%v", err)}
+	}
+	return together(ctx, []check{c.key(keys.RSA), c.key(keys.Ed25519)})
+}
+
+func (c *checker) key(key keyring.Key) check {
+	return func(ctx context.Context) []Finding {
+		record := records.Record{Name: key.Name(c.config.Domain), Value: key.Record}
+		f := about("key", record.Name)
+		texts, err := c.resolver.TXT(ctx, record.Name)
+		if err != nil {
+			return []Finding{f.untold(err)}
+		}
+		answer := func(context.Context, string) ([]string, error) { return texts, nil }
+		switch err := key.CheckPublished(ctx, answer, c.config.Domain); {
+		case countKeys(texts) > 1:
+			f = f.is(Fault, "there are several keys, and a verifier may take any (RFC 6376 section 3.6.2.2)").mend("Keep this one alone:", record.Line())
+		case err == nil:
+			f = f.is(OK, "the published key verifies our signature")
+		case len(texts) > 0:
+			f = f.is(Fault, "%v", err).mend("Replace the record with:", record.Line())
+		case c.signsNothing():
+			f = f.is(Warning, "%v, and no route signs", err).mend("Before one does, publish:", record.Line())
+		default:
+			f = f.is(Fault, "%v", err).mend("Publish:", record.Line())
+		}
+		return []Finding{f}
+	}
+}
+
+func countKeys(texts []string) (n int) {
+	for _, text := range texts {
+		if tags, err := signature.ParseTags(text); err == nil && tags.Has("p") {
+			n++
+		}
+	}
+	return n
+}
+
+// signsNothing reports whether unsigned routes take all mail.
+func (c *checker) signsNothing() bool {
+	for _, route := range c.config.Routes {
+		if route.Signs() {
+			return false
+		}
+		if takesAll(route) {
+			return true
+		}
+	}
+	return false
+}
+
+func takesAll(r config.Route) bool {
+	all := func(patterns []string) bool { return len(patterns) == 0 || slices.Contains(patterns, "*") }
+	return all(r.Domains) && len(r.SenderDomains) == 0 && len(r.Tenants) == 0
+}

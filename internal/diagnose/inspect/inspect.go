@@ -1,0 +1,134 @@
+package inspect
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"relayd/arc"
+	"relayd/chain"
+	"relayd/internal/auth/authres"
+	"relayd/internal/auth/dkim"
+	"relayd/internal/auth/dmarc"
+	"relayd/internal/auth/onetimecode"
+	"relayd/internal/inbound/mimepart"
+	"relayd/internal/inbound/verdict"
+	"relayd/message"
+)
+
+// timeLimit bounds the wait for a DNS that does not answer.
+const timeLimit = time.Minute
+
+// Options say where keys come from, and when the message is judged.
+type Options struct {
+	Lookup dmarc.LookupTXT
+	// At is the time against which a DKIM signature's x= is held.
+	At time.Time
+}
+
+// Message inspects a message. A fault of DNS shows as temperror, never as fail.
+func Message(ctx context.Context, m message.Message, options Options) Report {
+	ctx, cancel := context.WithTimeout(ctx, timeLimit)
+	defer cancel()
+	report := emptyReport()
+	if len(m.Header) == 0 {
+		report.Summary = "This is not a mail message: it does not start with a header field. Save the message's source, as an .eml file."
+		return report
+	}
+	report.addChain(ctx, m, options.Lookup)
+
+	signatures := dkim.Verify(ctx, m, options.Lookup, options.At)
+	for _, s := range signatures {
+		report.DKIM = append(report.DKIM, Signature{
+			Domain: s.Domain, Result: s.Result, Reason: s.Reason, Selector: s.Selector,
+			Receiver: s.SERCI, Signed: moment(s.Time), Expires: moment(s.Expires),
+		})
+	}
+	report.OneTimeCode = onetimecode.Align(ctx, m.Header, signatures, options.Lookup)
+	report.addHeading(m.Header)
+	report.explain(options.At)
+	return report
+}
+
+func (r *Report) addChain(ctx context.Context, m message.Message, lookup dmarc.LookupTXT) {
+	v, dnsErr := arc.Verify(ctx, m, lookup)
+	r.ARC, r.ARCReason = string(v.CV), v.Reason
+	if dnsErr != nil && v.CV != arc.Pass {
+		r.ARC, r.ARCReason = string(chain.TempError), dnsErr.Error()
+	}
+	signed := func(set arc.Set) bool { return set.Seal.Field != "" || set.Message.Field != "" }
+	if r.Stripped = len(v.Sets) > 0 && !slices.ContainsFunc(v.Sets, signed); r.Stripped {
+		r.ARCReason = "the seals were removed"
+	}
+
+	built, err := verdict.ChainBuilder(lookup).Stored(ctx, m, v)
+	if err != nil {
+		built = chain.Result{Status: chain.TempError, Reason: err.Error()}
+	}
+	r.Chain.Result, r.Chain.Cause, r.Chain.Reason = built.Status, built.Cause, built.Reason
+	r.Chain.Path = append(r.Chain.Path, built.Path...)
+	r.Chain.Contributors = append(r.Chain.Contributors, built.Contributors...)
+	r.Chain.Flows = append(r.Chain.Flows, built.Flows...)
+
+	if dnsErr != nil || v.Malformed != nil || len(built.Hops) == 0 {
+		r.addClaims(m.Header, v.Sets)
+		return
+	}
+	for i, hop := range built.Hops {
+		r.Chain.Hops = append(r.Chain.Hops, Hop{
+			Hop: hop, Sealed: moment(v.Sets[i].Seal.Time), Intent: intent(hop),
+			Evidence: evidence(hop, i == len(built.Hops)-1), Recorded: claimOf(v.Sets[i].Results).Recorded,
+		})
+	}
+}
+
+// addClaims lists the ARC results or, without any, the plain ones, oldest first.
+func (r *Report) addClaims(h message.Header, sets []arc.Set) {
+	for _, set := range sets {
+		if set.Results != "" {
+			r.Claims = append(r.Claims, claimOf(set.Results))
+		}
+	}
+	if len(r.Claims) == 0 {
+		for _, field := range slices.Backward(h.All(authres.FieldName)) {
+			r.Claims = append(r.Claims, claimOf(field))
+		}
+	}
+}
+
+func claimOf(field message.Field) Claim {
+	parsed := authres.Parse(field.Value())
+	claim := Claim{Instance: parsed.Instance, Host: parsed.ServID, Recorded: []string{}}
+	for _, result := range parsed.Results {
+		// Hashes and signatures tell a reader nothing.
+		result.Props = slices.DeleteFunc(result.Props, func(p authres.Prop) bool {
+			return slices.Contains([]string{"smtp.b", "smtp.bh", "smtp.hh", "header.b"}, p.Name)
+		})
+		claim.Recorded = append(claim.Recorded, result.String())
+	}
+	return claim
+}
+
+func (r *Report) addHeading(h message.Header) {
+	for _, author := range h.Addresses("From") {
+		r.Message.From = append(r.Message.From, author.String())
+	}
+	for _, recipient := range h.Addresses("To") {
+		r.Message.To = append(r.Message.To, recipient.String())
+	}
+	r.Message.Date, r.Message.ID = h.Get("Date"), h.Get("Message-ID")
+	if r.OneTimeCode.Result != "" {
+		return
+	}
+	r.Message.Subject = strings.ToValidUTF8(mimepart.DecodeWords(h.Get("Subject")), "\uFFFD")
+}
+
+// moment drops a time that JSON cannot write, as a stranger's t= or x= may be.
+func moment(t time.Time) time.Time {
+	const lastYear = 9999
+	if t = t.UTC(); t.Year() < 1 || t.Year() > lastYear {
+		return time.Time{}
+	}
+	return t
+}

@@ -1,0 +1,99 @@
+package suppression_test
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/store/pebblestore"
+	"relayd/internal/trace"
+	"relayd/message"
+)
+
+func newList(t *testing.T) *suppression.List {
+	db, err := pebblestore.Open("store", pebblestore.Options{FS: vfs.NewMem()})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { db.Close() })
+	return suppression.New(db.Suppressions(), slog.New(slog.DiscardHandler), nil)
+}
+
+func at(local string) message.Address { return message.Address{Local: local, Domain: "b.example"} }
+
+func TestRefusesForOneTenantWithTheWeightiestReason(t *testing.T) {
+	list := newList(t)
+	for _, step := range [][2]suppression.Reason{
+		{suppression.Bounce, suppression.Bounce}, {suppression.Manual, suppression.Bounce},
+		{suppression.Unsubscribe, suppression.Unsubscribe}, {suppression.WrongRecipient, suppression.WrongRecipient},
+		{suppression.Unsubscribe, suppression.WrongRecipient}, {suppression.Bounce, suppression.WrongRecipient},
+	} {
+		if _, err := list.Add(t.Context(), suppression.Entry{Tenant: "t", Address: at("Zoe"), Reason: step[0]}); err != nil {
+			t.Fatal(err)
+		}
+		if fault := message.AsFault(list.Check(t.Context(), "t", at("zOE"))); fault.Code != 550 || !strings.Contains(fault.Text, string(step[1])) {
+			t.Errorf("after %s: %v, want %s", step[0], fault, step[1])
+		}
+	}
+	if err := errors.Join(list.Check(t.Context(), "t2", at("zoe")), list.Check(t.Context(), "", at("zoe"))); err != nil {
+		t.Errorf("others are refused: %v", err)
+	}
+	if found, err := list.Remove(t.Context(), "t", at("ZOE")); !found || err != nil || list.Check(t.Context(), "t", at("zoe")) != nil {
+		t.Errorf("Remove gave %v, %v, or left it refused", found, err)
+	}
+}
+
+type brokenStore struct{ suppression.Store }
+
+func (brokenStore) Find(context.Context, string, string) (suppression.Entry, bool, error) {
+	return suppression.Entry{}, false, errors.New("the disk is gone")
+}
+
+func TestStoreFailureIsTemporary(t *testing.T) {
+	err := suppression.New(brokenStore{}, slog.New(slog.DiscardHandler), nil).Check(t.Context(), "t", at("zoe"))
+	if err == nil || message.AsFault(err).Code != 451 {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestOnlyBouncesAboutTheAddressSuppress(t *testing.T) {
+	list := newList(t)
+	for i, c := range []struct {
+		want          bool
+		kind          trace.Kind
+		code          int
+		status, reply string
+	}{
+		{true, trace.Bounced, 550, "5.1.1", "<ADDRESS>: Recipient address rejected: User unknown in virtual mailbox table"},
+		{true, trace.Bounced, 550, "5.1.10", "RESOLVER.ADR.RecipientNotFound"},
+		{true, trace.Bounced, 0, "5.1.2", "The domain spamfree.example does not exist"},
+		{true, trace.Bounced, 550, "5.0.0", "No Such User Here"},
+		{false, trace.Bounced, 550, "5.0.0", "Administrative prohibition"},
+		{false, trace.Bounced, 550, "5.7.1", "User unknown, or we dislike you"},
+		{false, trace.Bounced, 550, "5.1.1", "Sender address rejected: User unknown"},
+		{false, trace.Bounced, 550, "5.1.1", "Your host is blocked"},
+		{false, trace.Bounced, 553, "5.1.8", "Domain does not exist"},
+		{false, trace.Bounced, 550, "5.1.0", "Rejected"},
+		{false, trace.Bounced, 552, "5.2.2", "Mailbox full"},
+		{false, trace.Bounced, 0, "5.0.0", "450 4.1.1 User unknown"}, // an operator's
+		{false, trace.Bounced, 0, "5.4.7", "450 4.1.1 User unknown"}, // expired
+		{false, trace.Bounced, 450, "4.1.1", "User unknown"},
+		{false, trace.Deferred, 450, "4.1.1", "User unknown"},
+	} {
+		to := message.Address{Local: "Blocker" + strconv.Itoa(i), Domain: "spamfree.example"}
+		list.Observe(trace.Event{
+			Kind: c.kind, Tenant: "t", QueueID: "Q1", Recipients: []message.Address{to},
+			Code: c.code, Status: c.status, Reply: strings.ReplaceAll(c.reply, "ADDRESS", to.String()),
+		})
+		entry, found, err := list.Find(t.Context(), "t", to)
+		if err != nil || found != c.want || found && (entry.Reason != suppression.Bounce || entry.QueueID != "Q1" || entry.Time.IsZero()) {
+			t.Errorf("%+v: got %+v, %v, %v", c, entry, found, err)
+		}
+	}
+}

@@ -1,0 +1,88 @@
+package repair
+
+import (
+	"bytes"
+	"io"
+
+	"relayd/internal/inbound/mimepart"
+)
+
+// multipart walks the stretches between the delimiters of one multipart body
+// (RFC 2046 section 5.1.1). It goes back to mend those with a long line, and
+// copies the rest in bulk, so a great many small parts cost little.
+type multipart struct {
+	entity
+	out       io.Writer
+	kind      string
+	delimiter []byte
+
+	written int64 // the body is dealt with up to here
+	start   int64 // of the current stretch
+	long    bool  // it has a long line
+	part    int   // its number; 0 is the preamble
+	closed  bool  // it is the epilogue
+}
+
+func mendMultipart(out io.Writer, e entity, content mimepart.Content) error {
+	m := multipart{entity: e, out: out, kind: content.Type, delimiter: []byte("--" + content.Params["boundary"])}
+	var offset int64
+	err := mimepart.EachPiece(from(e.body, 0), func(p mimepart.Piece) error {
+		start := offset
+		offset += int64(len(p.Text) + len(p.End))
+		return m.take(p, start, offset)
+	})
+	if err != nil {
+		return err
+	}
+	if err := m.endStretch(offset); err != nil {
+		return err
+	}
+	return m.copyTo(offset)
+}
+
+func (m *multipart) take(p mimepart.Piece, start, end int64) error {
+	line := bytes.TrimRight(p.Text, " \t")
+	rest, found := bytes.CutPrefix(line, m.delimiter)
+	closes := string(rest) == "--"
+	if !found || len(rest) > 0 && !closes || !p.First || !p.Last || m.closed {
+		m.long = m.long || p.Long()
+		return nil
+	}
+	// The CRLF before a delimiter belongs to the delimiter.
+	if err := m.endStretch(start - int64(len("\r\n"))); err != nil {
+		return err
+	}
+	m.start, m.long, m.part, m.closed = end, false, m.part+1, closes
+	if !p.Long() {
+		return nil
+	}
+	err := m.copyTo(start + int64(len(line)))
+	m.written = end - int64(len(p.End)) // without the padding
+	return err
+}
+
+func (m *multipart) endStretch(end int64) error {
+	isPart := m.part > 0 && !m.closed
+	if !m.long || isPart && m.part == 1 && m.kind == "multipart/signed" {
+		return nil
+	}
+	if err := m.copyTo(m.start); err != nil {
+		return err
+	}
+	m.written = end
+	stretch := io.NewSectionReader(m.body, m.start, end-m.start)
+	if !isPart {
+		return breakLines(m.out, stretch)
+	}
+	part := entity{body: stretch, defaultType: "text/plain", depth: m.depth + 1}
+	if m.kind == "multipart/digest" {
+		part.defaultType = "message/rfc822"
+	}
+	return part.mend(m.out)
+}
+
+func (m *multipart) copyTo(end int64) error {
+	start := m.written
+	m.written = end
+	return copyRange(m.out, m.body, start, end)
+}

@@ -1,0 +1,133 @@
+package sendmail
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+
+	"relayd/internal/inbound/spool"
+	"relayd/message"
+	"relayd/smtpclient"
+)
+
+// Environment is the process around the command.
+type Environment struct {
+	Stdin          io.Reader
+	Stdout, Stderr io.Writer
+
+	// Login and FullName are the user's, for the default sender and From.
+	Login, FullName string
+	// MaxBytes stops an endless input before it fills the folder for temporary
+	// files; 1 GiB if zero. The daemon applies its own limit.
+	MaxBytes int64
+	// Dial connects to the daemon's lenient submission listener.
+	Dial func(context.Context) (net.Conn, error)
+}
+
+// Run carries out the command, says on Stderr what went wrong, and returns the
+// exit code. ExitOK after Submit means that the daemon has the message on disk
+// for every recipient.
+func (c *Command) Run(ctx context.Context, env Environment) int {
+	switch c.Mode {
+	case Submit:
+		return c.submit(ctx, env)
+	case SMTP:
+		return Report(env.Stderr, passThrough(ctx, env))
+	case NewAliases: // packages run it when they are installed, and must not fail
+		fmt.Fprintln(env.Stderr, "sendmail: nothing to do: relayd reads [aliases] from its configuration, at start and on SIGHUP")
+		return ExitOK
+	}
+	return Report(env.Stderr, failf(ExitUsage, "use `relayd queue` to list or retry messages"))
+}
+
+func (c *Command) submit(ctx context.Context, env Environment) int {
+	spools, err := spool.Open(os.TempDir())
+	if err != nil {
+		return Report(env.Stderr, failf(ExitIO, "cannot use the folder for temporary files: %w", err))
+	}
+	s := &submission{Command: c, env: env, input: input{body: spools.New()}}
+	defer s.body.Close()
+	recipients, err := s.prepare()
+	if err != nil {
+		return Report(env.Stderr, err)
+	}
+	client, err := s.connect(ctx)
+	if err != nil {
+		return Report(env.Stderr, err)
+	}
+	defer client.Close()
+	code := s.send(ctx, client, recipients)
+	if client.Reusable() {
+		_ = client.Quit(ctx) // the outcome stands, whatever happens now
+	}
+	return code
+}
+
+// prepare reads the message and returns its recipients, each once.
+func (s *submission) prepare() ([]smtpclient.Recipient, error) {
+	if err := s.read(s.env.Stdin, s.ignoreDots, cmp.Or(s.env.MaxBytes, 1<<30)); err != nil {
+		return nil, err
+	}
+	addresses := s.recipients
+	if s.fromHeader {
+		named, err := headerRecipients(s.header)
+		if err != nil {
+			return nil, err
+		}
+		addresses = slices.Concat(addresses, named)
+	}
+	if len(addresses) == 0 {
+		return nil, failf(ExitData, "the header names no recipient")
+	}
+
+	user := message.Address{Local: cmp.Or(s.env.Login, "nobody")}
+	if parsed, err := message.ParseAddress(s.env.Login); err == nil { // a directory's logins have domains
+		user = parsed
+	}
+	s.from = *cmp.Or(s.sender, &user)
+	s.header = completeHeader(s.header, cmp.Or(s.fullName, s.env.FullName), cmp.Or(s.from, user))
+
+	var recipients []smtpclient.Recipient
+	seen := map[string]bool{}
+	for _, address := range addresses {
+		if !seen[address.Key()] {
+			seen[address.Key()] = true
+			recipients = append(recipients, smtpclient.Recipient{Address: address, Notify: s.notify})
+		}
+	}
+	return recipients, nil
+}
+
+func (env Environment) dial(ctx context.Context) (net.Conn, error) {
+	conn, err := env.Dial(ctx)
+	if err != nil {
+		return nil, failf(ExitTemporary, "nothing was sent: cannot reach relayd; is it running? (%w)", err)
+	}
+	return conn, nil
+}
+
+// passThrough is -bs: the caller speaks to the daemon itself.
+func passThrough(ctx context.Context, env Environment) error {
+	conn, err := env.dial(ctx)
+	if err != nil {
+		fmt.Fprint(env.Stdout, "421 4.3.2 relayd cannot be reached\r\n")
+		return err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	// Not waited for: after QUIT a caller may keep our input open until we exit.
+	go func() {
+		_, _ = io.Copy(conn, env.Stdin) // the daemon's replies tell the caller what arrived
+		if half, ok := conn.(interface{ CloseWrite() error }); ok {
+			_ = half.CloseWrite()
+		}
+	}()
+	if _, err := io.Copy(env.Stdout, conn); err != nil {
+		return failf(ExitTemporary, "the connection to relayd broke: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,78 @@
+package verdict
+
+import (
+	"strings"
+
+	"relayd/chain"
+	"relayd/dkimreplay"
+	"relayd/internal/auth/dmarc"
+)
+
+// Findings are all that Decide needs. They are stored with a message that waits
+// for its co-signature.
+type Findings struct {
+	// SealAs is the domain as which we receive the message, and will seal it.
+	SealAs string `json:"seal_as"`
+	// ChainStatus is the cv= of our seal.
+	ChainStatus string `json:"cv"`
+	// InTransit says that an MX of our domain took the message from a stranger,
+	// and passes it on to us from a trusted network. It is no submission.
+	InTransit bool `json:"in_transit,omitempty"`
+	// Results are those that do not depend on the co-signature, as written.
+	Results []string `json:"results"`
+	// Copy is what signature counting needs; nil for submitted mail.
+	Copy *dkimreplay.Copy `json:"copy,omitempty"`
+
+	// Cosignature stands unless the message Awaits a late one.
+	Cosignature Cosignature `json:"cosignature,omitzero"`
+	Awaits      bool        `json:"awaits,omitempty"`
+	// Outcomes has an entry for each result that the co-signature can have.
+	Outcomes map[chain.Status]Outcome `json:"outcomes"`
+}
+
+// Outcome is what follows from one result of the co-signature.
+type Outcome struct {
+	Chain chain.Result `json:"chain"`
+	DMARC DMARC        `json:"dmarc,omitzero"`
+}
+
+// DMARC is the part of a dmarc.Verification that is acted on.
+type DMARC struct {
+	Result      dmarc.Result `json:"result"`
+	Domain      string       `json:"domain,omitempty"`
+	Disposition dmarc.Policy `json:"disposition"`
+	Record      string       `json:"record"` // as written
+}
+
+// maxHopText bounds the texts of a hop, parts of which a stranger wrote.
+const maxHopText = 500
+
+// outline returns as much of a chain's hops as a trace shows, since no more is worth storing.
+func outline(result chain.Result) []chain.Hop {
+	if result.Status == chain.None {
+		return nil
+	}
+	hops := make([]chain.Hop, len(result.Hops))
+	for i, hop := range result.Hops {
+		hops[i] = chain.Hop{
+			Instance: hop.Instance, Domain: shorten(hop.Domain), Status: hop.Status, Reason: shorten(hop.Reason),
+			Receiver: shorten(hop.Receiver), NaiveReceiver: shorten(hop.NaiveReceiver),
+		}
+	}
+	return hops
+}
+
+func shorten(text string) string {
+	if len(text) <= maxHopText {
+		return text
+	}
+	return strings.ToValidUTF8(text[:maxHopText], "") + "..."
+}
+
+// best returns the most favourable result that the co-signature can still have.
+func (f *Findings) best() chain.Status {
+	if f.Awaits {
+		return chain.Pass
+	}
+	return f.Cosignature.Status
+}

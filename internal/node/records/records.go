@@ -1,0 +1,117 @@
+// Package records says what must stand in DNS for the instance's own domains.
+package records
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"relayd/internal/auth/keyring"
+	"relayd/internal/config"
+	"relayd/internal/text/dnstext"
+	"relayd/serci"
+)
+
+// DefaultTTL is that of a record which names none.
+const DefaultTTL = 3600
+
+// Kind says what a record is for.
+type Kind string
+
+// The kinds of record.
+const (
+	Key    Kind = "key"
+	Policy Kind = "policy"
+	MX     Kind = "mx"
+	SPF    Kind = "spf"
+	DMARC  Kind = "dmarc"
+)
+
+// Record is one record to publish.
+type Record struct {
+	Kind Kind
+	Name string
+	// TTL is in seconds, and an hour if zero.
+	TTL int
+	// Value is the text of a TXT record, or the host of an MX record.
+	Value string
+	// Purpose is a sentence or two for the operator.
+	Purpose string
+	// Withheld marks a record that this configuration must not publish.
+	Withheld bool
+}
+
+// Line returns the record as a zone-file line.
+func (r Record) Line() string {
+	ttl := cmp.Or(r.TTL, DefaultTTL)
+	if r.Kind == MX {
+		return fmt.Sprintf("%s. %d IN MX 10 %s.", r.Name, ttl, r.Value)
+	}
+	return dnstext.TXTLine(r.Name, ttl, r.Value)
+}
+
+// Zone returns records as zone-file text, with their purposes as comments.
+func Zone(records []Record) string {
+	blocks := make([]string, len(records))
+	for i, r := range records {
+		line := r.Line()
+		if r.Withheld {
+			line = "; " + line
+		}
+		blocks[i] = "; " + strings.ReplaceAll(r.Purpose, "\n", "\n; ") + "\n" + line + "\n"
+	}
+	return strings.Join(blocks, "\n")
+}
+
+// Domains returns the instance's domain, and the others whose mail it accepts.
+func Domains(cfg *config.Config) []string {
+	domains := []string{cfg.Domain}
+	for _, domain := range cfg.AcceptDomains {
+		if !slices.Contains(domains, domain) {
+			domains = append(domains, domain)
+		}
+	}
+	return domains
+}
+
+// For returns the records of some of the Domains.
+func For(cfg *config.Config, keys keyring.Keys, domains ...string) []Record {
+	var records []Record
+	for _, domain := range domains {
+		if domain == cfg.Domain {
+			records = append(records,
+				Record{Kind: Key, Name: keys.RSA.Name(domain), Value: keys.RSA.Record, Purpose: "The key of DKIM signatures and ARC seals."},
+				Record{Kind: Key, Name: keys.Ed25519.Name(domain), Value: keys.Ed25519.Record, Purpose: "The key of co-signatures."})
+		}
+		records = append(records, policy(cfg, domain))
+		if slices.Contains(cfg.AcceptDomains, domain) {
+			records = append(records, Record{Kind: MX, Name: domain, Value: cfg.Hostname,
+				Purpose: fmt.Sprintf("Mail for %s comes here. %s needs an A or AAAA record, and reverse DNS.", domain, cfg.Hostname)})
+		}
+		records = append(records,
+			Record{Kind: SPF, Name: domain, Value: "v=spf1 a:" + cfg.Hostname + " ~all",
+				Purpose: fmt.Sprintf("SPF. A domain may have only one: if there is one already, add a:%s to that.", cfg.Hostname)},
+			Record{Kind: DMARC, Name: "_dmarc." + domain, Value: "v=DMARC1; p=none",
+				Purpose: "DMARC. If there is one already, keep it. Move to p=reject once all your mail is signed."})
+	}
+	return records
+}
+
+func policy(cfg *config.Config, domain string) Record {
+	record := Record{Kind: Policy, Name: domain}
+	published := serci.Policy{Sends: true}
+	if slices.Contains(cfg.AcceptDomains, domain) {
+		published.Domain, published.DARA = cfg.Domain, true
+		record.Purpose = "The replay policy: senders may co-sign their mail to us, and declare its recipients.\n" +
+			"Leave it out if this instance is only a backup MX for the domain."
+	} else {
+		record.Purpose = "The replay policy: our mail is sealed for its next hop. The domain's MX is elsewhere."
+	}
+	if slices.ContainsFunc(cfg.Routes, func(r config.Route) bool { return !r.Signs() }) {
+		record.Purpose = "Publish no replay policy: a route has sign = false, and its mail would look replayed."
+		record.Withheld = true
+	}
+	record.Value = published.String()
+	return record
+}

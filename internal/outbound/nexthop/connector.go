@@ -1,0 +1,155 @@
+// Package nexthop finds the servers that a route leads to, and hands out
+// connections to them that are greeted, as secure as policy demands, and logged
+// in. It keeps idle ones for the next message. It knows no messages.
+package nexthop
+
+import (
+	"context"
+	"crypto/x509"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"os"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"relayd/dnspolicy"
+	"relayd/internal/config"
+	"relayd/internal/node/certificate"
+	"relayd/internal/node/datadir"
+	"relayd/internal/outbound/route"
+	"relayd/smtpclient"
+)
+
+// maxSilentHosts are remembered.
+const maxSilentHosts = 10_000
+
+// Options are what a Connector keeps for its whole life.
+type Options struct {
+	Resolver *dnspolicy.Resolver
+	// STS needs its Store at most. Its trust comes from the configuration.
+	STS      dnspolicy.STSOptions
+	Timeouts smtpclient.Timeouts
+	Log      *slog.Logger
+	Now      func() time.Time
+	// Transcript, if set, is given each line of each dialogue, without credentials.
+	Transcript func(remote string, sent bool, line string)
+}
+
+// Connector holds what outlasts a configuration.
+type Connector struct {
+	options Options
+	pool    *pool
+	silent  *lru.Cache[string, time.Time] // hosts and addresses that kept us waiting in vain, and until when they come last
+	dial    func(ctx context.Context, from netip.Addr, to string) (net.Conn, error)
+
+	// These belong to Configure and Close.
+	sts        *dnspolicy.STS
+	stsOptions dnspolicy.STSOptions
+	grants     map[grantKey]*grant
+}
+
+// New returns a Connector, which must be closed.
+func New(options Options) *Connector {
+	silent, _ := lru.New[string, time.Time](maxSilentHosts) // fails only for a size below 1
+	return &Connector{options: options, pool: newPool(), silent: silent, dial: dialTCP}
+}
+
+// Dialer connects for one route of one configuration.
+type Dialer struct {
+	*Connector
+	route    *route.Route
+	delivery config.Delivery
+	self     identity
+	policies *dnspolicy.STS
+
+	roots       *x509.CertPool // nil for the system's
+	certificate *certificate.Pair
+	source      netip.Addr
+	grant       *grant
+}
+
+// Configure reads the files and secrets that the routes name, and returns a
+// Dialer for each. After an error nothing has changed. Calls must not overlap.
+func (c *Connector) Configure(cfg *config.Config, routes []*route.Route) (map[*route.Route]*Dialer, error) {
+	roots, err := loadRoots(cfg.Delivery.CAFile)
+	if err != nil {
+		return nil, fmt.Errorf("delivery: %w", err)
+	}
+	self, err := identify(cfg)
+	if err != nil {
+		return nil, err
+	}
+	dialers, grants := map[*route.Route]*Dialer{}, map[grantKey]*grant{}
+	for i, r := range routes {
+		dialers[r] = &Dialer{Connector: c, route: r, delivery: cfg.Delivery, self: self}
+		if err := dialers[r].load(datadir.Dir(cfg.DataDir), grants); err != nil {
+			return nil, fmt.Errorf("route %d: %w", i+1, err)
+		}
+	}
+	c.grants = grants
+	c.configureSTS(roots, cfg.Delivery.AllowLoopback)
+	for _, d := range dialers {
+		d.policies = c.sts
+	}
+	c.pool.flush()
+	return dialers, nil
+}
+
+func (d *Dialer) load(dir datadir.Dir, grants map[grantKey]*grant) (err error) {
+	r := d.route
+	d.source, _ = netip.ParseAddr(r.SourceAddress) // checked, or empty
+	if d.roots, err = loadRoots(r.CAFile); err != nil {
+		return err
+	}
+	if r.ClientCertificate != "" {
+		if d.certificate, err = certificate.Load(r.ClientCertificate, r.ClientKey, d.options.Log); err != nil {
+			return fmt.Errorf("client_certificate: %w", err)
+		}
+	}
+	if _, err := r.Password.Reveal(); err != nil {
+		return fmt.Errorf("password: %w", err)
+	}
+	if r.OAuth2 != nil {
+		d.grant, err = findGrant(r.OAuth2, dir, d.grants, grants)
+	}
+	return err
+}
+
+// configureSTS keeps the cache in memory unless its settings have changed.
+func (c *Connector) configureSTS(roots *x509.CertPool, allowPrivate bool) {
+	if c.sts != nil {
+		if roots.Equal(c.stsOptions.RootCAs) && allowPrivate == c.stsOptions.AllowPrivate {
+			return
+		}
+		c.sts.Close()
+	}
+	c.stsOptions = c.options.STS
+	c.stsOptions.RootCAs, c.stsOptions.AllowPrivate, c.stsOptions.Logger = roots, allowPrivate, c.options.Log
+	c.sts = dnspolicy.NewSTS(c.options.Resolver, c.stsOptions)
+}
+
+func loadRoots(path string) (*x509.CertPool, error) {
+	if path == "" {
+		return nil, nil
+	}
+	pem, err := os.ReadFile(path)
+	if err != nil {
+		return nil, fmt.Errorf("ca_file: %w", err)
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("ca_file: %s holds no PEM certificate", path)
+	}
+	return roots, nil
+}
+
+// Close says QUIT on the idle connections. Those in use are closed when released.
+func (c *Connector) Close() {
+	c.pool.close()
+	if c.sts != nil {
+		c.sts.Close()
+	}
+}

@@ -1,0 +1,74 @@
+package migrate_test
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"strings"
+	"testing"
+
+	"relayd/internal/store/migrate"
+	"relayd/internal/store/pebblestore"
+	"relayd/queue"
+)
+
+// recorder is a cluster that notes the paused tenants and the messages it is given.
+type recorder struct{ got []string }
+
+func (*recorder) Imported(context.Context, []byte) (bool, error) { return false, nil }
+
+func (r *recorder) Import(_ context.Context, _ []byte, values []any) error {
+	for _, value := range values {
+		if name, ok := value.(migrate.PausedTenant); ok {
+			r.got = append(r.got, string(name))
+		}
+	}
+	return nil
+}
+
+func (r *recorder) ImportMessage(_ context.Context, _ []byte, m *queue.Message, _ io.Reader) error {
+	r.got = append(r.got, m.ID)
+	return nil
+}
+
+type damagedQueue struct{ queue.Store }
+
+func (q damagedQueue) Content(ctx context.Context, m *queue.Message) (io.ReadCloser, error) {
+	if m.ID == "Damaged" {
+		return nil, queue.ErrDamaged
+	}
+	return q.Store.Content(ctx, m)
+}
+
+func TestDamageIsNamedAndHoldsNothingUp(t *testing.T) {
+	local, err := pebblestore.Open(t.TempDir(), pebblestore.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer local.Close()
+	for _, id := range []string{"Damaged", "Whole"} {
+		m := &queue.Message{ID: id, Recipients: []queue.Recipient{{State: queue.RecipientPending}}}
+		if err := local.Queue().Insert(t.Context(), m, strings.NewReader("content")); err != nil {
+			t.Fatal(err)
+		}
+	}
+	var cluster recorder
+	var damaged []string
+	accounts := migrate.Accounts{Tenants: local.Tenants(), Tokens: local.Tokens()}
+	migration := migrate.Migration{
+		From: migrate.Source{Accounts: accounts, Queue: damagedQueue{local.Queue()}, Export: func(_ context.Context, visit func(migrate.Record) error) error {
+			return errors.Join(visit(migrate.Record{Kind: "pauses", Damage: errors.New("unreadable")}),
+				visit(migrate.Record{Kind: "pauses", Value: migrate.PausedTenant("acme")}))
+		}},
+		To:    migrate.Target{Accounts: accounts, Importer: &cluster},
+		Begin: func() error { return nil }, Progress: func(migrate.Progress) {}, Damaged: func(err error) { damaged = append(damaged, err.Error()) },
+	}
+	if err := migration.Run(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	want := []string{"one of the pauses: unreadable", "the message Damaged: " + queue.ErrDamaged.Error()}
+	if !slices.Equal(cluster.got, []string{"acme", "Whole"}) || !slices.Equal(damaged, want) {
+		t.Errorf("moved %q, and named %q", cluster.got, damaged)
+	}
+}

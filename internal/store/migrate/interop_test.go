@@ -1,0 +1,215 @@
+//go:build interop
+
+package migrate_test
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"relayd/dkimreplay"
+	"relayd/dnspolicy"
+	"relayd/internal/admin/apitoken"
+	"relayd/internal/feedback"
+	"relayd/internal/feedback/suppression"
+	"relayd/internal/feedback/webhook"
+	"relayd/internal/inbound/verdict"
+	"relayd/internal/reputation"
+	"relayd/internal/store/migrate"
+	"relayd/internal/store/pebblestore"
+	"relayd/internal/store/pgstore"
+	"relayd/internal/store/pgstore/pgtest"
+	"relayd/internal/tenant"
+	"relayd/internal/tenant/quota"
+	"relayd/internal/trace"
+	"relayd/message"
+	"relayd/queue"
+)
+
+// stores are either side's.
+type stores struct {
+	migrate.Accounts
+	queue        queue.Store
+	quotas       quota.Store
+	suppressions suppression.Store
+	feedback     feedback.Store
+	webhooks     webhook.Store
+	cosignatures verdict.UsedCosignatures
+	replays      dkimreplay.Store
+	reputation   reputation.Store
+	sts          dnspolicy.STSStore
+	traces       trace.Store
+}
+
+// scene is one of everything that a node stores.
+type scene struct {
+	*testing.T
+	now time.Time
+}
+
+func (s scene) check(errs ...error) {
+	s.Helper()
+	if err := errors.Join(errs...); err != nil {
+		s.Fatal(err)
+	}
+}
+
+func errorOf[T any](_ T, err error) error { return err }
+
+func (s scene) sighting(recipient uint32) dkimreplay.Sighting {
+	return dkimreplay.Sighting{ID: [16]byte{1}, Recipients: []uint32{recipient}, Network: 1, Time: s.now, Window: time.Hour, Keep: 10}
+}
+
+func (s scene) allowance() []reputation.Allowance {
+	return []reputation.Allowance{{Flow: "f@a.example", Ends: s.now.Add(time.Hour), Messages: 1}}
+}
+
+func (s scene) fill(to stores) {
+	ctx, later, user := s.Context(), s.now.Add(time.Hour), message.Address{Local: "user", Domain: "b.example"}
+	tallies := map[reputation.Subject]reputation.Tally{{Kind: reputation.Domain, Name: "a.example"}: {Good: 2, Spam: 1, Time: s.now}}
+	s.check(
+		to.Tenants.Save(ctx, 0, tenant.Records{
+			Tenants: []tenant.Tenant{{Name: "acme", WebhookSecret: "secret"}},
+			Users:   []tenant.User{{Tenant: "acme", Login: "app", PasswordHash: "hash"}},
+			Domains: []tenant.Domain{{Tenant: "acme", Name: "a.example", State: tenant.Verified, Keys: []tenant.Key{{PrivateKey: []byte("key")}}}},
+		}),
+		to.Tokens.Add(ctx, apitoken.Token{Name: "ci", Tenant: "acme", Created: s.now}, "hash"),
+		to.queue.SetPaused(ctx, "acme", true),
+		to.quotas.Update(ctx, "acme", func(quota.Tally) (quota.Tally, error) { return quota.Tally{Messages: 3}, nil }),
+		to.feedback.Save(ctx, feedback.Copy{ID: []byte("id"), Tenant: "acme", Recipient: user, Expires: later}),
+		to.webhooks.Append(ctx, webhook.Call{Tenant: "acme", ID: "id", Body: "{}", Due: later, Expires: later, Attempts: 2}, 10),
+		errorOf(to.cosignatures.Use(ctx, []byte("id"), "first", later)),
+		errorOf(to.replays.Count(ctx, s.sighting(1))),
+		errorOf(to.reputation.Report(ctx, []byte("id"), later, tallies)),
+		to.reputation.SetRule(ctx, reputation.Rule{Flow: "f@a.example", Action: reputation.Block}),
+		errorOf(to.reputation.Spend(ctx, s.allowance())),
+		to.sts.SavePolicy(ctx, "b.example", &dnspolicy.STSPolicy{ID: "1", Mode: "enforce", MX: []string{"mx.b.example"}, MaxAge: time.Hour, Fetched: s.now}),
+		to.traces.Append(ctx, []trace.Event{{Time: s.now, QueueID: "M0", Kind: trace.Received}}, []trace.Counts{{Time: s.now, Replays: 4}}),
+	)
+	for i := range 300 { // more than a batch
+		s.check(to.suppressions.Put(ctx, suppression.Entry{Tenant: "acme", Address: message.Address{Local: fmt.Sprint(i), Domain: "b.example"}}))
+	}
+	for i, hold := range []*queue.Hold{nil, {Reason: "held"}, {Reason: "replayed", Quarantine: true}} {
+		s.check(to.queue.Insert(ctx, &queue.Message{
+			ID: fmt.Sprint("M", i), Received: s.now, Expires: later, Sender: user, Tenant: "acme", Meta: []byte("a pending verdict"), Hold: hold,
+			Recipients: []queue.Recipient{
+				{Address: user, Destination: "done", State: queue.RecipientDelivered, Attempts: 1, LastAttempt: s.now},
+				{Address: user, Destination: "waits", State: queue.RecipientPending, Attempts: 3, NextAttempt: later, Reply: "451", Warned: true},
+			},
+		}, strings.NewReader(strings.Repeat("content\r\n", 1+i*20_000))))
+	}
+}
+
+// answers asks a side about everything, which changes it.
+func (s scene) answers(of stores) (lines []string) {
+	ctx := s.Context()
+	note := func(results ...any) {
+		if err, failed := results[len(results)-1].(error); failed {
+			s.Fatal(err)
+		}
+		text, err := json.Marshal(results)
+		s.check(err)
+		lines = append(lines, string(text))
+	}
+	note(of.Tenants.Changes(ctx, 0))
+	note(of.Tokens.Find(ctx, "hash"))
+	note(of.queue.Usage(ctx, "acme"))
+	note(of.quotas.Tally(ctx, "acme"))
+	note(of.suppressions.List(ctx, "acme", "", 1000))
+	note(of.feedback.Find(ctx, []byte("id")))
+	note(of.webhooks.Len(ctx))
+	s.check(of.webhooks.Each(ctx, func(call webhook.Call) error { note(call); return nil }))
+	note(of.cosignatures.Use(ctx, []byte("id"), "second", s.now))
+	note(of.replays.Count(ctx, s.sighting(2)))
+	note(of.reputation.Tallies(ctx, reputation.Domain))
+	note(of.reputation.Report(ctx, []byte("id"), s.now, nil))
+	note(of.reputation.Rules(ctx))
+	note(of.reputation.Spend(ctx, s.allowance()))
+	note(of.sts.LoadPolicy(ctx, "b.example"))
+	note(of.traces.Events(ctx, "M0", s.now.Add(-time.Hour)))
+	note(of.traces.Counts(ctx, "", s.now.Add(-time.Hour), s.now.Add(time.Hour)))
+	messages, err := of.queue.List(ctx, queue.Filter{}, "", 10)
+	note(messages, err)
+	for _, m := range messages {
+		content, err := of.queue.Content(ctx, m)
+		s.check(err)
+		text, err := io.ReadAll(content)
+		note(sha256.Sum256(text), errors.Join(err, content.Close()))
+	}
+	return lines
+}
+
+var errCut = errors.New("cut off")
+
+// cutOff loses the answer to one write, which was committed all the same.
+type cutOff struct {
+	migrate.Importer
+	left atomic.Int32
+}
+
+func (c *cutOff) after(err error) error {
+	if err == nil && c.left.Add(-1) == 0 {
+		return errCut
+	}
+	return err
+}
+
+func (c *cutOff) Import(ctx context.Context, receipt []byte, values []any) error {
+	return c.after(c.Importer.Import(ctx, receipt, values))
+}
+
+func (c *cutOff) ImportMessage(ctx context.Context, receipt []byte, m *queue.Message, content io.Reader) error {
+	return c.after(c.Importer.ImportMessage(ctx, receipt, m, content))
+}
+
+func TestInteropEverythingArrivesOnceWhereverARunIsCutOff(t *testing.T) {
+	s, server := scene{t, time.Now().Truncate(time.Minute)}, pgtest.Start(t)
+	local, err := pebblestore.Open(t.TempDir(), pebblestore.Options{})
+	s.check(err)
+	defer local.Close()
+	webhooks, err := local.Webhooks()
+	s.check(err)
+	db, err := pgstore.Open(t.Context(), pgtest.URL(server.NewDatabase(), server), pgstore.Options{Secret: []byte("sixteen bytes or more")})
+	s.check(err)
+	defer db.Close()
+	from := stores{
+		migrate.Accounts{Tenants: local.Tenants(), Tokens: local.Tokens()}, local.Queue(), local.Quotas(), local.Suppressions(), local.Feedback(),
+		webhooks, local.Cosignatures(), local.ReplayCounts(), local.Reputation(), local.MTASTS(), local.Traces(),
+	}
+	to := stores{
+		migrate.Accounts{Tenants: db.Tenants(), Tokens: db.Tokens()}, db.Queue(), db.Quotas(), db.Suppressions(), db.Feedback(),
+		db.Webhooks(), db.Cosignatures(), db.ReplayCounts(), db.Reputation(), db.MTASTS(), db.Traces(),
+	}
+	s.fill(from)
+
+	importer := &cutOff{Importer: db.Importer()}
+	migration := migrate.Migration{
+		From: migrate.Source{Accounts: from.Accounts, Queue: from.queue, Export: local.Export}, To: migrate.Target{Accounts: to.Accounts, Importer: importer},
+		Begin: func() error { return nil }, Progress: func(migrate.Progress) {}, Damaged: func(err error) { t.Error(err) },
+	}
+	runs := int32(0)
+	for err = errCut; errors.Is(err, errCut); err = migration.Run(t.Context()) {
+		runs++
+		importer.left.Store(runs)
+	}
+	if s.check(err); runs < 15 {
+		t.Errorf("only %d runs were cut off", runs-1)
+	}
+
+	want, got := s.answers(from), s.answers(to)
+	if len(got) != len(want) {
+		t.Fatalf("the cluster answers\n%s\nand the node\n%s", got, want)
+	}
+	for i := range want {
+		if got[i] != want[i] {
+			t.Errorf("the cluster answers\n%s\nand the node\n%s", got[i], want[i])
+		}
+	}
+}
