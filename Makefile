@@ -7,7 +7,7 @@ RACE := $(shell [ "$$(go env CGO_ENABLED)" = 1 ] && command -v "$$(go env CC)" >
 VERSION ?= $(shell packaging/version.sh)
 OUTPUT := relayd
 
-.PHONY: build bench test lint interop docs dist check-packages
+.PHONY: build bench test lint interop soak fuzz docs dist check-packages
 
 # The archives, the .deb and the image are all built by this rule. Without cgo it
 # needs no C compiler for any target, and Pebble's memory stays low.
@@ -29,6 +29,18 @@ interop:
 # relayd against Postfix and its milters. Needs root; docs/performance.md has the flags.
 bench: build
 	RELAYD_BINARY='$(OUTPUT)' go run ./internal/dev/bench $(BENCH)
+
+# Kills relayd 200 times under load, and accounts for every message.
+soak:
+	go test -tags soak -count 1 -timeout 1h -v -run TestSoak ./integration/soak
+
+FUZZTIME ?= 1m
+
+fuzz:
+	@grep -r --include='*_test.go' -o '^func Fuzz[A-Za-z0-9_]*' . | sort | while IFS=': ' read -r file _ target; do \
+		echo "$$file $$target"; \
+		go test "$$(dirname $$file)" -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x </dev/null || exit 1; \
+	done
 
 # Rewrites the generated pages, which `make test` compares with the code.
 docs:
