@@ -14,8 +14,10 @@ OUTPUT := relayd
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X relayd/internal/node/version.release=$(VERSION)' -o '$(OUTPUT)' ./cmd/relayd
 
+# Most of a first run is compiling. So this leaves out vet, which lint runs, debug
+# information, zstd's C, much garbage collection, and the race detector's sleep at exit.
 test:
-	go test $(RACE) ./...
+	GOGC=400 GORACE=atexit_sleep_ms=0 go test $(RACE) -vet=off -gcflags all=-dwarf=false -tags pebblegozstd ./...
 
 lint: $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "gofmt would change: $$unformatted"; exit 1; }
