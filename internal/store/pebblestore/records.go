@@ -61,11 +61,20 @@ func (db *DB) scan(prefix []byte, visit visitor) error {
 
 // scanRange visits the keys from lower up to, but without, upper.
 func (db *DB) scanRange(lower, upper []byte, visit visitor) error {
+	return db.walk(lower, upper, (*pebble.Iterator).First, (*pebble.Iterator).Next, visit)
+}
+
+// scanBack is scanRange from the last key to the first.
+func (db *DB) scanBack(lower, upper []byte, visit visitor) error {
+	return db.walk(lower, upper, (*pebble.Iterator).Last, (*pebble.Iterator).Prev, visit)
+}
+
+func (db *DB) walk(lower, upper []byte, start, step func(*pebble.Iterator) bool, visit visitor) error {
 	iter, err := db.pebble.NewIter(&pebble.IterOptions{LowerBound: lower, UpperBound: upper})
 	if err != nil {
 		return err
 	}
-	for more := iter.First(); more; more = more && iter.Next() {
+	for more := start(iter); more; more = more && step(iter) {
 		value, err := iter.ValueAndErr()
 		if err == nil {
 			more, err = visit(iter.Key(), value)
