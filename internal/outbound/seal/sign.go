@@ -52,6 +52,7 @@ func (s *Sealer) Sign(ctx context.Context, m Message, hop Hop, group []message.A
 		Sealer: s, source: m, hop: hop, now: time.Now(),
 		Message: message.Message{Header: m.Header, Body: message.BodyHashes{Relaxed: m.Envelope.BodyHash}},
 	}
+	d.sealAs, d.sealKeys = s.signer(m, m.Envelope.SealAs)
 	if results := m.Envelope.Results; results != "" {
 		d.Header = d.Header.Prepend(message.NewField(authres.FieldName, authres.Join(s.Config.Hostname, results)))
 	}
@@ -85,6 +86,9 @@ type draft struct {
 	source Message
 	hop    Hop
 	now    time.Time
+
+	sealAs   string
+	sealKeys keyring.Keys
 }
 
 func (d *draft) addDKIM(sealed bool) error {
@@ -94,7 +98,7 @@ func (d *draft) addDKIM(sealed bool) error {
 		options.Expires = d.now.Add(lifetime)
 	}
 	// The tag promises a seal of the same domain: without one the copy would look stripped.
-	if sealer, _ := d.signer(d.source, d.source.Envelope.SealAs); sealed && sealer == domain && d.hop.Serci != "" {
+	if sealed && d.sealAs == domain && d.hop.Serci != "" {
 		options.Tags = map[string]string{"serci": d.hop.Serci}
 	}
 	// RSA goes on top, for verifiers that read only the first signature.
@@ -116,7 +120,7 @@ func (d *draft) addDKIM(sealed bool) error {
 // seal adds the ARC set. One recipient stands for the group, since Split gives
 // a group only recipients whose tags agree.
 func (d *draft) seal(recipient message.Address) (Copy, error) {
-	domain, keys := d.signer(d.source, d.source.Envelope.SealAs)
+	domain, keys := d.sealAs, d.sealKeys
 	options := arc.Options{
 		Domain: domain, Selector: keys.RSA.Selector, Key: keys.RSA.Signer, Time: d.now,
 		CV:      cmp.Or(arc.Status(d.source.Envelope.ChainStatus), arc.None),
