@@ -23,12 +23,14 @@ func (q *Queue) Run(ctx context.Context, deliverer Deliverer) error {
 	tasks.Go(func() { q.watch(ctx) })
 	tasks.Go(func() { q.wakeDestinations(ctx) })
 
+	workers := newCrew()
 	s := newScheduler(q, deliverer, func(claim Claim, f *flight) {
-		tasks.Go(func() { q.work(workCtx, deliverer, claim, f) })
+		workers.run(func() { q.work(workCtx, deliverer, claim, f) })
 	})
 	s.run(ctx)
 
 	defer time.AfterFunc(q.settings.Load().Grace, abort).Stop()
+	workers.finish()
 	tasks.Wait()
 	return nil
 }

@@ -8,8 +8,6 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
-
-	"relayd/internal/stack"
 )
 
 const (
@@ -21,7 +19,6 @@ const (
 
 // work carries out one claim. ctx ends when the grace period does.
 func (q *Queue) work(ctx context.Context, deliverer Deliverer, claim Claim, f *flight) {
-	stack.Reserve()
 	started := time.Now()
 	s := q.deliver(ctx, deliverer, claim)
 	// The destination's slot is free before the sync, so that its connection does not idle.
