@@ -34,14 +34,17 @@ func NewField(name, value string) Field {
 // OneLine replaces each ASCII control character with a space, which makes a
 // stranger's text fit for a header field or a line of SMTP.
 func OneLine(text string) string {
-	if !strings.ContainsFunc(text, isControl) {
-		return text
-	}
-	clean := []byte(text)
-	for i, c := range clean {
-		if isControl(rune(c)) {
+	var clean []byte
+	for i := range len(text) {
+		if isControl(rune(text[i])) {
+			if clean == nil {
+				clean = []byte(text)
+			}
 			clean[i] = ' '
 		}
+	}
+	if clean == nil {
+		return text
 	}
 	return string(clean)
 }
@@ -54,8 +57,8 @@ func (f Field) Name() string {
 
 // Is reports whether the field has this name, in any case.
 func (f Field) Is(name string) bool {
-	own := f.Name()
-	return len(own) == len(name) && strings.EqualFold(own, name)
+	// Most fields differ at once, which spares them the search for the colon.
+	return len(f) >= len(name) && strings.EqualFold(string(f[:len(name)]), name) && len(f.Name()) == len(name)
 }
 
 // Value returns the value unfolded, without the white space around it.

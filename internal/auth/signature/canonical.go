@@ -13,9 +13,13 @@ type Index map[string]message.Header
 // NewIndex indexes a header.
 func NewIndex(h message.Header) Index {
 	index := make(Index, len(h))
-	for _, f := range h {
+	for i, f := range h {
 		name := strings.ToLower(f.Name())
-		index[name] = append(index[name], f)
+		if above, found := index[name]; found {
+			index[name] = append(above, f)
+		} else {
+			index[name] = h[i : i+1 : i+1] // most names stand once, and need no copy
+		}
 	}
 	return index
 }
@@ -50,8 +54,8 @@ func appendCanonical(out []byte, f message.Field, simple bool) []byte {
 	out = append(out, ':')
 	_, value, _ := strings.Cut(string(f), ":")
 	start, spaced := len(out), false
-	for _, c := range []byte(value) {
-		switch c {
+	for i := 0; i < len(value); i++ {
+		switch value[i] {
 		case '\r', '\n':
 		case ' ', '\t':
 			spaced = len(out) > start
@@ -59,7 +63,11 @@ func appendCanonical(out []byte, f message.Field, simple bool) []byte {
 			if spaced {
 				out, spaced = append(out, ' '), false
 			}
-			out = append(out, c)
+			first := i
+			for i+1 < len(value) && value[i+1] > ' ' {
+				i++
+			}
+			out = append(out, value[first:i+1]...)
 		}
 	}
 	return append(out, '\r', '\n')

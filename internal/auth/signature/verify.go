@@ -87,7 +87,11 @@ func (s Signature) Hash(covered message.Header) []byte {
 }
 
 func hashFields(covered message.Header, own message.Field, simple bool) []byte {
-	text := make([]byte, 0, 4096)
+	size := len(own)
+	for _, f := range covered {
+		size += len(f)
+	}
+	text := slices.Grow(make([]byte, 0, 2048), size)
 	for _, f := range covered {
 		text = appendCanonical(text, f, simple)
 	}
