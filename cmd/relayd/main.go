@@ -16,21 +16,26 @@ import (
 
 	"relayd/internal/config"
 	"relayd/internal/node/setup"
+	"relayd/internal/node/tuning"
 )
 
 // systemConfig is where the packages put the configuration.
 const systemConfig = "/etc/relayd/" + setup.FileName
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	// A second signal ends the process at once.
-	context.AfterFunc(ctx, stop)
-
 	root := new(app).rootCommand()
 	switch name := filepath.Base(os.Args[0]); name {
 	case "sendmail", "mailq", "newaliases":
 		root.SetArgs(sendmailArguments(name, os.Args[1:]))
+	default:
+		if command, _, err := root.Find(os.Args[1:]); err == nil && command.Name() == "serve" {
+			tuning.Apply()
+		}
 	}
+
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// A second signal ends the process at once.
+	context.AfterFunc(ctx, stop)
 	err := root.ExecuteContext(ctx)
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		os.Exit(int(status))

@@ -1,0 +1,53 @@
+package tuning
+
+import (
+	"os"
+	"os/exec"
+	"runtime"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	kernelSlack = 50 * time.Microsecond // prctl(2)
+	ownSlack    = 1500 * time.Microsecond
+)
+
+// relaxTimers lets the kernel ring our timers a little late. The runtime's monitor
+// thread would otherwise wake over 10,000 times a second under load, and take the
+// processor from each signature. That thread is there before any code of ours runs,
+// and only inherits a slack, so the program starts over. If that fails, it runs as it is.
+func relaxTimers() {
+	runtime.LockOSThread() // the slack is a thread's
+	defer runtime.UnlockOSThread()
+	program, found := ownProgram()
+	if !found || timerSlack() != kernelSlack {
+		return
+	}
+	// Read back, or a kernel that ignores the call would have us start over for ever.
+	if unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(ownSlack), 0, 0, 0) == nil && timerSlack() == ownSlack {
+		_ = syscall.Exec(program, os.Args, os.Environ())
+	}
+}
+
+func timerSlack() time.Duration {
+	slack, _ := unix.PrctlRetInt(unix.PR_GET_TIMERSLACK, 0, 0, 0, 0)
+	return time.Duration(slack)
+}
+
+// ownProgram returns the path by which we were started, if that leads to the very
+// file that runs. It does not under a loader, or in the midst of an upgrade.
+func ownProgram() (path string, found bool) {
+	path, err := exec.LookPath(os.Args[0])
+	if err != nil {
+		return "", false
+	}
+	named, err := os.Stat(path)
+	if err != nil {
+		return "", false
+	}
+	running, err := os.Stat("/proc/self/exe")
+	return path, err == nil && os.SameFile(named, running)
+}

@@ -1,0 +1,20 @@
+// Package tuning suits Go's scheduler to a daemon that spends half its time in
+// short calls to libcrypto and the disk. docs/performance.md has the gains.
+package tuning
+
+import (
+	"os"
+	"runtime"
+)
+
+// spareProcessors run goroutines while others are held by a signature or a sync.
+const spareProcessors = 2
+
+// Apply must come before the process reads, opens or handles anything, since it
+// may start the program over. What an operator has set stays as it is.
+func Apply() {
+	relaxTimers()
+	if os.Getenv("GOMAXPROCS") == "" {
+		runtime.GOMAXPROCS(runtime.GOMAXPROCS(0) + spareProcessors)
+	}
+}
