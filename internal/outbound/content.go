@@ -13,35 +13,51 @@ type content struct {
 	open func() (io.ReadCloser, error)
 	size int64
 
-	header message.Header
-	stored io.Closer
-	unread io.Reader // the body, if nobody has had it
+	header    message.Header
+	bodyStart int64 // past the empty line, which inbound always writes; 0 until the header is read
+	stored    io.ReadCloser
+	unread    io.Reader // the body, if nobody has had it
+}
+
+func (c *content) reopen() (err error) {
+	c.close()
+	c.stored, err = c.open()
+	return err
 }
 
 func (c *content) readHeader() error {
-	c.close()
-	stored, err := c.open()
+	if err := c.reopen(); err != nil {
+		return err
+	}
+	header, body, err := message.ReadHeader(c.stored)
 	if err != nil {
 		return err
 	}
-	c.stored = stored
-	header, body, err := message.ReadHeader(stored)
-	if err == nil {
-		c.header, c.unread = header, body
+	c.header, c.unread, c.bodyStart = header, body, int64(len("\r\n"))
+	for _, field := range header {
+		c.bodyStart += int64(len(field))
 	}
-	return err
+	return nil
 }
 
 // body returns the body from its start, and ends the reader that it returned before.
 func (c *content) body() (io.Reader, error) {
-	if c.unread == nil {
+	if c.bodyStart == 0 {
 		if err := c.readHeader(); err != nil {
 			return nil, err
 		}
 	}
-	body := c.unread
-	c.unread = nil
-	return body, nil
+	if body := c.unread; body != nil {
+		c.unread = nil
+		return body, nil
+	}
+	if err := c.reopen(); err != nil {
+		return nil, err
+	}
+	if _, err := io.CopyN(io.Discard, c.stored, c.bodyStart); err != nil {
+		return nil, err
+	}
+	return c.stored, nil
 }
 
 // behind returns the message with another header, and its size.
@@ -51,11 +67,7 @@ func (c *content) behind(header message.Header) (io.Reader, int64, error) {
 		return nil, 0, unreadable(err)
 	}
 	text := header.String()
-	size := c.size + int64(len(text)-len("\r\n"))
-	for _, field := range c.header {
-		size -= int64(len(field))
-	}
-	return io.MultiReader(strings.NewReader(text), body), size, nil
+	return io.MultiReader(strings.NewReader(text), body), int64(len(text)) + c.size - c.bodyStart, nil
 }
 
 func (c *content) close() {
