@@ -4,6 +4,7 @@ package soak
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -12,6 +13,8 @@ import (
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"relayd/internal/dev/testkit"
 )
 
 func TestInteropSIGTERMDrains(t *testing.T) {
@@ -39,6 +42,17 @@ func TestInteropSIGTERMDrains(t *testing.T) {
 	// The ledger knows of no death, so it allows no duplicate.
 	w.launch()
 	w.settle()
+}
+
+func TestInteropTheDaemonRelaxesItsTimers(t *testing.T) {
+	p := newWorld(t, "").launch()
+	slack, err := os.ReadFile(fmt.Sprintf("/proc/%d/timerslack_ns", p.PID()))
+	if err != nil {
+		testkit.Unavailable(t, fmt.Errorf("reading another process's timer slack takes CAP_SYS_NICE: %w", err))
+	}
+	if string(slack) != "1500000\n" {
+		t.Errorf("its timer slack is %q ns", slack)
+	}
 }
 
 func TestInteropSIGHUPKeepsTheOldConfigurationUnlessTheNewIsGood(t *testing.T) {
