@@ -2,17 +2,16 @@ package queue
 
 import (
 	"sync"
-	"sync/atomic"
+	"time"
 )
 
-// maxIdleWorkers wait for a next task. Any more end with the one they had.
-const maxIdleWorkers = 64
+// workerPatience is how long a worker waits for a next task before it ends.
+const workerPatience = 200 * time.Millisecond
 
 // crew runs each task at once, on a goroutine that has run an earlier one if such
 // is free. A new goroutine would grow its stack several times in every delivery.
 type crew struct {
 	tasks   chan func()
-	idle    atomic.Int32
 	workers sync.WaitGroup
 }
 
@@ -22,21 +21,22 @@ func (c *crew) run(task func()) {
 	select {
 	case c.tasks <- task:
 	default:
-		c.workers.Go(func() {
-			for ; task != nil; task = c.next() {
-				task()
-			}
-		})
+		c.workers.Go(func() { c.work(task) })
 	}
 }
 
-// next returns nil to a worker that is to end.
-func (c *crew) next() func() {
-	defer c.idle.Add(-1)
-	if c.idle.Add(1) > maxIdleWorkers {
-		return nil
+func (c *crew) work(task func()) {
+	idle := time.NewTimer(workerPatience)
+	defer idle.Stop()
+	for task != nil {
+		task()
+		idle.Reset(workerPatience)
+		select {
+		case task = <-c.tasks:
+		case <-idle.C:
+			return
+		}
 	}
-	return <-c.tasks
 }
 
 // finish waits for the tasks under way. No other may follow.

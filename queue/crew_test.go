@@ -4,44 +4,48 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 )
 
 func TestCrew(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const tasks = 3 * maxIdleWorkers
 		c := newCrew()
 		var started, ended atomic.Int32
-		block := func(count int) (release chan struct{}) {
-			release = make(chan struct{})
-			for range count {
-				c.run(func() {
-					started.Add(1)
-					<-release
-					ended.Add(1)
-				})
-			}
+		release := make(chan struct{})
+		task := func() {
+			started.Add(1)
+			<-release
+			ended.Add(1)
+		}
+		aWorkerWaits := func() bool {
 			synctest.Wait()
-			return release
+			select {
+			case c.tasks <- func() {}:
+				return true
+			default:
+				return false
+			}
 		}
 
-		release := block(tasks)
-		if started.Load() != tasks {
-			t.Fatalf("%d of %d tasks started while none had ended", started.Load(), tasks)
+		for range 100 {
+			c.run(task)
 		}
+		if synctest.Wait(); started.Load() != 100 {
+			t.Fatalf("%d of 100 tasks started while none had ended", started.Load())
+		}
+		time.Sleep(2 * workerPatience)
 		close(release)
-		synctest.Wait()
-		if idle := c.idle.Load(); idle != maxIdleWorkers {
-			t.Errorf("%d workers wait, want %d", idle, maxIdleWorkers)
+		if !aWorkerWaits() {
+			t.Error("no worker stayed for a next task")
+		}
+		time.Sleep(2 * workerPatience)
+		if aWorkerWaits() {
+			t.Error("an idle worker stayed for good")
 		}
 
-		release = block(10)
-		if idle := c.idle.Load(); idle != maxIdleWorkers-10 {
-			t.Errorf("%d workers wait, so the new tasks did not go to ten of them", idle)
-		}
-		go close(release)
-		c.finish()
-		if ended.Load() != tasks+10 {
-			t.Errorf("finish returned after %d of %d tasks", ended.Load(), tasks+10)
+		c.run(func() { time.Sleep(time.Hour); task() })
+		if c.finish(); ended.Load() != 101 {
+			t.Errorf("finish returned after %d of 101 tasks", ended.Load())
 		}
 	})
 }
