@@ -229,6 +229,7 @@ func TestErrorLimit(t *testing.T) {
 	r.greeted().play(fiveErrors + envelope + strings.Repeat("C: RCPT TO:<refused@mx.test>\nS: 550\n", 10) +
 		"C: DATA\nS: 354\nC: .\nS: 250\n" + fiveErrors + "C: WHAT\nS: 500\nS: 421 4.7.0 Too many errors\nEOF")
 	r.greeted().play(envelope + strings.Repeat("C: RCPT TO:<refused@mx.test>\nS: 550\n", 16) + "S: 421\nEOF")
+	r.greeted().play(strings.Repeat("C: BDAT 0\nS: 503\n", 10_006) + "S: 421\nEOF")
 }
 
 func TestRecipientLimitIsPerMessage(t *testing.T) {

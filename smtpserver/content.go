@@ -56,7 +56,7 @@ func (c *conn) finish(queueID string, err error) {
 	}
 	c.stage = noMessage
 	if c.conclude("250 2.0.0 "+replyText("Ok: queued as "+queueID), err) {
-		c.stage, c.errors, c.refusedRecipients = accepted, 0, 0
+		c.stage, c.errors, c.refusedRecipients, c.refusedChunks = accepted, 0, 0, 0
 	}
 	// Not held behind pipelined commands: if we died with it unsent, the client
 	// would send the message again.

@@ -12,6 +12,9 @@ import (
 // maxReplyText keeps a line within the 512 bytes of RFC 5321 section 4.5.3.1.5.
 const maxReplyText = 490
 
+// chunksUnderWay is more than a client pipelines for the largest message.
+const chunksUnderWay = 10_000
+
 var enhancedCode = regexp.MustCompile(`^[45]\.\d{1,3}\.\d{1,3}$`)
 
 // reply sends one line. Nothing follows a 421.
@@ -35,8 +38,11 @@ func (c *conn) reply(line string) {
 // message is refused.
 func (c *conn) isClientError(code string) bool {
 	switch {
-	case code < "400" || c.verb == "BDAT":
+	case code < "400":
 		return false
+	case c.verb == "BDAT":
+		c.refusedChunks++
+		return c.refusedChunks > chunksUnderWay
 	case code < "500":
 		return c.verb == "AUTH" || c.verb == cosignVerb
 	case c.verb == "RCPT" && code != "500" && code != "501":

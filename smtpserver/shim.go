@@ -38,7 +38,7 @@ type conn struct {
 	answered   bool   // the shim has replied, so go-smtp's reply is dropped
 	challenged bool   // the next line is a SASL response
 
-	errors, refusedRecipients int // since the last accepted message
+	errors, refusedRecipients, refusedChunks int // since the last accepted message
 
 	connected, ending, closed bool
 }
