@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -23,6 +24,7 @@ import (
 const systemConfig = "/etc/relayd/" + setup.FileName
 
 func main() {
+	runtime.LockOSThread() // tuning.Apply needs the first thread
 	root := new(app).rootCommand()
 	switch name := filepath.Base(os.Args[0]); name {
 	case "sendmail", "mailq", "newaliases":
@@ -32,6 +34,7 @@ func main() {
 			tuning.Apply()
 		}
 	}
+	runtime.UnlockOSThread()
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A second signal ends the process at once.

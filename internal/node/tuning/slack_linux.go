@@ -3,7 +3,6 @@ package tuning
 import (
 	"os"
 	"os/exec"
-	"runtime"
 	"syscall"
 	"time"
 
@@ -20,10 +19,9 @@ const (
 // processor from each signature. That thread is there before any code of ours runs,
 // and only inherits a slack, so the program starts over. If that fails, it runs as it is.
 func relaxTimers() {
-	runtime.LockOSThread() // the slack is a thread's
-	defer runtime.UnlockOSThread()
 	program, found := ownProgram()
-	if !found || timerSlack() != kernelSlack {
+	// Another thread's exec would drop what a supervisor gave the first, such as a parent-death signal.
+	if !found || unix.Gettid() != os.Getpid() || timerSlack() != kernelSlack {
 		return
 	}
 	// Read back, or a kernel that ignores the call would have us start over for ever.

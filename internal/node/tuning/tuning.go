@@ -10,8 +10,8 @@ import (
 // spareProcessors run goroutines while others are held by a signature or a sync.
 const spareProcessors = 2
 
-// Apply must come before the process reads, opens or handles anything, since it
-// may start the program over. What an operator has set stays as it is.
+// Apply may start the program over. So it must come before the process reads, opens
+// or handles anything, and while the caller is locked to its first thread. What an operator has set stays as it is.
 func Apply() {
 	relaxTimers()
 	if os.Getenv("GOMAXPROCS") == "" {

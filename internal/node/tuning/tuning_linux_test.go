@@ -17,6 +17,7 @@ const childVariable = "RELAYD_TUNING_CHILD"
 
 // TestMain plays the daemon if asked to: it prints a line at each start, and what it has after Apply.
 func TestMain(m *testing.M) {
+	runtime.LockOSThread()
 	if os.Getenv(childVariable) == "" {
 		os.Exit(m.Run())
 	}
