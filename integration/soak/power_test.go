@@ -74,7 +74,7 @@ func (w *world) makeDurably(disk vfs.FS, dir string) {
 
 func TestInteropPowerLossAtEachWrite(t *testing.T) {
 	w := newWorld(t, "")
-	w.largeSize = 300 << 10
+	w.largeSize = 600 << 10 // more than the store writes in one batch
 	outages := w.recordOutages()
 	var waiting int
 	for _, o := range outages {
