@@ -80,7 +80,7 @@ func (a *app) rootCommand() *cobra.Command {
 	}
 	group("Set up and run", demoCommand(), initCommand(), a.dnsCommand(), a.checkCommand(), a.serveCommand(), a.sendmailCommand())
 	group("Operate", a.statusCommand(), a.queueCommand(), a.traceCommand(), a.reputationCommand(), a.reportCommand(), a.flowCommand(a.flowLookupCommand()),
-		a.tokenCommand(), a.backupCommand(), a.restoreCommand(), a.migrateCommand())
+		a.tokenCommand(), a.backupCommand(), a.restoreCommand(), a.salvageCommand(), a.migrateCommand())
 	group("Tenants", a.tenantCommand(), a.userCommand(), a.domainCommand(), a.suppressionCommand())
 	group("Examine mail and other servers", a.inspectCommand(), testbedCommand(), a.probeCommand(), a.wrongRecipientCommand())
 	root.AddCommand(versionCommand())

@@ -157,6 +157,12 @@ func operateStore(in installation) {
 	in.check(os.RemoveAll(in.path("data")))
 	in.expect("restore DIR/b.tar", "Restored")
 	in.expect("status", "3 quarantined")
+	in.expect("salvage", "Saved 3 whole messages")
+	in.expect("salvage", "error: "+in.path("data/store.salvaged")+" is there already")
+	in.check(os.RemoveAll(in.path("data/store")))
+	in.expect("salvage", "error: there is no store")
+	in.check(os.Rename(in.path("data/store.salvaged"), in.path("data/store")))
+	in.expect("status", "3 quarantined")
 }
 
 func operateForOwner(in installation) {
@@ -168,6 +174,7 @@ func operateForOwner(in installation) {
 	}
 	in.expect("restore DIR/b.tar", "Restored")
 	in.expect("backup DIR/c.tar", "Wrote")
+	in.expect("salvage", "Saved")
 	in.check(filepath.Walk(data, func(path string, info fs.FileInfo, err error) error {
 		if err == nil && info.Sys().(*syscall.Stat_t).Uid != owner {
 			in.Errorf("%s is root's", path)

@@ -3,7 +3,7 @@
 //
 //	0 format version     q queue              c used co-signatures
 //	r replay counts      p reputation         t traces
-//	m MTA-STS cache      n tenants            k keys and secrets
+//	m MTA-STS cache      n tenants            a API tokens
 //	f suppression and webhooks                u quotas
 package pebblestore
 
@@ -55,6 +55,8 @@ type DB struct {
 	queue  *queueStore
 	// inserting counts the messages that are being written or wait for their sync.
 	inserting atomic.Int32
+	// indexDamaged is rung when a file of the queue's indexes fails a checksum.
+	indexDamaged chan struct{}
 
 	closeOnce sync.Once
 	closeErr  error
@@ -62,6 +64,14 @@ type DB struct {
 
 // Open opens the store in dir, and creates it if there is none.
 func Open(dir string, options Options) (*DB, error) {
+	db := newDB(dir, options)
+	if err := db.open(); err != nil {
+		return nil, fmt.Errorf("open the store in %s: %w", dir, errors.Join(adviseSalvage(err), db.Close()))
+	}
+	return db, nil
+}
+
+func newDB(dir string, options Options) *DB {
 	if options.FS == nil {
 		options.FS = vfs.Default
 	}
@@ -71,27 +81,37 @@ func Open(dir string, options Options) (*DB, error) {
 	if options.halt == nil {
 		options.halt = func() { os.Exit(1) }
 	}
-	db := &DB{fs: options.FS, dir: dir, log: options.Logger, fatal: pebbleLogger{options.Logger, options.halt}}
-	if err := db.open(); err != nil {
-		return nil, fmt.Errorf("open the store in %s: %w", dir, errors.Join(err, db.Close()))
+	return &DB{
+		fs: options.FS, dir: dir, log: options.Logger, fatal: pebbleLogger{options.Logger, options.halt},
+		indexDamaged: make(chan struct{}, 1),
 	}
-	return db, nil
 }
 
-func (db *DB) open() (err error) {
+func (db *DB) open() error {
 	if err := db.fs.MkdirAll(db.dir, 0o700); err != nil {
 		return err
 	}
-	if db.lock, err = lockDirectory(db.dir, db.fs); err != nil {
+	if err := db.openPebble(false); err != nil {
 		return err
 	}
-	if db.pebble, err = pebble.Open(db.dir, db.pebbleOptions()); err != nil {
-		return err
+	found, err := db.checkFormat()
+	if err == nil && !found {
+		err = db.putJSON([]byte(formatKey), formatVersion, pebble.Sync)
 	}
-	if err := db.checkFormat(); err != nil {
+	if err != nil {
 		return err
 	}
 	db.queue, err = openQueue(db)
+	return err
+}
+
+func (db *DB) openPebble(readOnly bool) (err error) {
+	if db.lock, err = lockDirectory(db.dir, db.fs); err != nil {
+		return err
+	}
+	options := db.pebbleOptions()
+	options.ReadOnly = readOnly
+	db.pebble, err = pebble.Open(db.dir, options)
 	return err
 }
 
@@ -115,9 +135,7 @@ func (db *DB) pebbleOptions() *pebble.Options {
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { db.log.Error("store: background work failed", "error", err) },
 			// Pebble's default ends the process; the read fails in any case.
-			DataCorruption: func(info pebble.DataCorruptionInfo) {
-				db.log.Error("store: a file is damaged", "file", info.Path, "error", info.Details)
-			},
+			DataCorruption: db.noteDamage,
 		},
 	}
 	options.TargetFileSizes[1] = 2 << 20 // the level that those merges rewrite
@@ -147,19 +165,13 @@ func splitByKind(first []byte) (policy pebble.SpanPolicy, end []byte, err error)
 	return policy, prefixEnd(first[:min(length, len(first))]), nil
 }
 
-func (db *DB) checkFormat() error {
+func (db *DB) checkFormat() (found bool, err error) {
 	var version int
-	found, err := db.getJSON([]byte(formatKey), &version)
-	switch {
-	case err != nil:
-		return err
-	case !found:
-		return db.putJSON([]byte(formatKey), formatVersion, pebble.Sync)
-	case version > formatVersion:
-		return fmt.Errorf("%w: it has format %d, and this release reads up to %d; upgrade relayd or restore a backup",
+	if found, err = db.getJSON([]byte(formatKey), &version); version > formatVersion {
+		err = fmt.Errorf("%w: it has format %d, and this release reads up to %d; upgrade relayd or restore a backup",
 			ErrNewerFormat, version, formatVersion)
 	}
-	return nil
+	return found, err
 }
 
 // Close syncs and closes the store. Nothing may use it during or after Close.

@@ -65,7 +65,7 @@ func openQueue(db *DB) (*queueStore, error) {
 		db: db, disk: diskGauge{reserve: defaultReserve}, floors: floors, arriving: map[string]bool{}, claims: map[claimKey]int64{},
 		tenants: map[string]queue.Usage{}, timerBell: make(chan struct{}, 1), freed: reclaimSlack + 1,
 	}
-	if err := s.loadTotals(); err != nil {
+	if err := s.takeStock(); err != nil {
 		return nil, fmt.Errorf("counting the queue: %w", err)
 	}
 	if err := s.tieLooseEnds(); err != nil {
@@ -74,7 +74,23 @@ func openQueue(db *DB) (*queueStore, error) {
 	return s, nil
 }
 
+// takeStock sums up the totals, from new indexes if the old are damaged or half rebuilt.
+func (s *queueStore) takeStock() error {
+	_, unfinished, err := s.db.get([]byte(queueReindexing))
+	if err == nil && !unfinished {
+		err = s.loadTotals()
+	}
+	if !unfinished && !pebble.IsCorruptionError(err) {
+		return err
+	}
+	if err := s.reindex(); err != nil {
+		return err
+	}
+	return s.loadTotals()
+}
+
 func (s *queueStore) loadTotals() error {
+	s.total, s.tenants, s.damaged = queue.Counts{}, map[string]queue.Usage{}, 0
 	var d digest
 	var unreadable []string
 	var newest []byte

@@ -9,15 +9,16 @@ import (
 // The queue's keys; docs/queue.md describes them. A lane is its tenant, class and
 // destination, and a time is 8 bytes of microseconds, big-endian.
 const (
-	queuePrefix    = "q"
-	queueChunks    = "qc" // id, 0, number -> a piece of the content
-	queueDigests   = "qd" // id -> what totals, filters and summaries need
-	queueJobs      = "qj" // lane, time, id, destination -> nothing
-	queueLooseEnds = "ql" // id -> nothing: partly written, or provisional
-	queueMessages  = "qm" // id -> the record
-	queuePauses    = "qp" // tenant -> nothing
-	queueTimers    = "qt" // time, lane, id, destination -> nothing: a job that was not due at once
-	queueSetAside  = "qx" // id -> a record that could not be read
+	queuePrefix     = "q"
+	queueChunks     = "qc" // id, 0, number -> a piece of the content
+	queueDigests    = "qd" // id -> what totals, filters and summaries need
+	queueJobs       = "qj" // lane, time, id, destination -> nothing
+	queueLooseEnds  = "ql" // id -> nothing: partly written, or provisional
+	queueMessages   = "qm" // id -> the record
+	queuePauses     = "qp" // tenant -> nothing
+	queueReindexing = "qr" // -> nothing: the indexes are half rebuilt
+	queueTimers     = "qt" // time, lane, id, destination -> nothing: a job that was not due at once
+	queueSetAside   = "qx" // id -> a record that could not be read
 )
 
 func idKey(prefix, id string) []byte {

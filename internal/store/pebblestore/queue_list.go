@@ -57,12 +57,12 @@ func (d *digest) match(f *queue.Filter) bool {
 
 // eachMessage visits the matching messages in the order of their ids. It takes no
 // lock, so that a long search does not hold up mail.
-func (s *queueStore) eachMessage(ctx context.Context, filter queue.Filter, after string, visit func(*queue.Message) bool) (err error) {
+func (s *queueStore) eachMessage(ctx context.Context, filter queue.Filter, after string, visit func(*queue.Message) bool) error {
 	records, err := s.db.pebble.NewIter(&pebble.IterOptions{LowerBound: []byte(queueMessages), UpperBound: prefixEnd([]byte(queueMessages))})
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, records.Close()) }()
+	defer records.Close() // its error is that of the last seek
 	ids := filter.IDs
 	filter.IDs = nil
 	consider := func(id string) (more bool, err error) {
@@ -86,11 +86,12 @@ func (s *queueStore) eachMessage(ctx context.Context, filter queue.Filter, after
 // seekMessage is much quicker than Get for ids in rising order. It returns nil for none.
 func (s *queueStore) seekMessage(ctx context.Context, records *pebble.Iterator, id string) (*queue.Message, error) {
 	key := idKey(queueMessages, id)
-	if !records.SeekGE(key) || !bytes.Equal(records.Key(), key) {
+	if records.SeekGE(key) && bytes.Equal(records.Key(), key) {
+		if m, err := decodeRecord(id, records.Value()); err == nil {
+			return m, nil
+		}
+	} else if !pebble.IsCorruptionError(records.Error()) {
 		return nil, records.Error()
-	}
-	if m, err := decodeRecord(id, records.Value()); err == nil {
-		return m, nil
 	}
 	m, err := s.Get(ctx, id) // which sets it aside
 	if errors.Is(err, queue.ErrNotFound) {

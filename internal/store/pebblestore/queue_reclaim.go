@@ -28,7 +28,7 @@ func (s *queueStore) reclaimSpace(ctx context.Context) {
 		case <-tick.C:
 		}
 		if err := s.reclaim(ctx); err != nil && ctx.Err() == nil {
-			s.db.log.Warn("the queue's disk space cannot be given back", "error", err)
+			s.db.log.Warn("the queue's disk space cannot be given back", "error", adviseSalvage(err))
 		}
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
+
 	"relayd/queue"
 )
 
@@ -34,15 +36,19 @@ func (s *queueStore) announce(jobs []job) {
 			s.watcher.Due(j.lane)
 		case j.due < s.nextTimer:
 			s.nextTimer, s.timersAt = j.due, min(s.timersAt, now)
-			select {
-			case s.timerBell <- struct{}{}:
-			default:
-			}
+			ring(s.timerBell)
 		}
 	}
 }
 
-// Watch also gives disk space back, which is thus left alone by a command that
+func ring(bell chan<- struct{}) {
+	select {
+	case bell <- struct{}{}:
+	default:
+	}
+}
+
+// Watch also gives disk space back and mends the indexes, which are thus left alone by a command that
 // opens the store for a moment.
 func (s *queueStore) Watch(ctx context.Context, w queue.Watcher) error {
 	if !s.swapWatcher(nil, w) {
@@ -60,6 +66,7 @@ func (s *queueStore) Watch(ctx context.Context, w queue.Watcher) error {
 	defer sweep.Stop()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
+	damage := s.db.indexDamaged
 	for {
 		select {
 		case <-ctx.Done():
@@ -67,9 +74,14 @@ func (s *queueStore) Watch(ctx context.Context, w queue.Watcher) error {
 		case <-sweep.C:
 			w.Missed()
 			continue
+		case <-damage:
+			if !s.mendIndexes() {
+				damage = nil
+			}
 		case <-s.timerBell:
 		case <-timer.C:
-			if err := s.reportTimers(w); err != nil {
+			// Damage has rung its own bell.
+			if err := s.reportTimers(w); err != nil && !pebble.IsCorruptionError(err) {
 				return err
 			}
 		}

@@ -88,10 +88,14 @@ func (f *filing) hasTimer(j job) bool { return j.due > f.received }
 // file writes a message's record and digest, and those of its jobs that are given.
 func (tx *queueTx) file(m *queue.Message, f *filing, jobs []job) {
 	tx.set(idKey(queueMessages, m.ID), encodeRecord(m))
-	tx.set(idKey(queueDigests, m.ID), encodeDigest(m))
 	if f.provisional {
 		tx.set(idKey(queueLooseEnds, m.ID), nil)
 	}
+	tx.index(m, f, jobs)
+}
+
+func (tx *queueTx) index(m *queue.Message, f *filing, jobs []job) {
+	tx.set(idKey(queueDigests, m.ID), encodeDigest(m))
 	for _, j := range jobs {
 		if tx.set(j.key(), nil); f.hasTimer(j) {
 			tx.set(j.timerKey(), nil)
@@ -102,10 +106,14 @@ func (tx *queueTx) file(m *queue.Message, f *filing, jobs []job) {
 // unfile undoes file.
 func (tx *queueTx) unfile(f *filing, jobs []job) {
 	tx.unset(idKey(queueMessages, f.id))
-	tx.unset(idKey(queueDigests, f.id))
 	if f.provisional {
 		tx.unset(idKey(queueLooseEnds, f.id))
 	}
+	tx.unindex(f, jobs)
+}
+
+func (tx *queueTx) unindex(f *filing, jobs []job) {
+	tx.unset(idKey(queueDigests, f.id))
 	for _, j := range jobs {
 		if tx.unset(j.key()); f.hasTimer(j) {
 			tx.unset(j.timerKey())

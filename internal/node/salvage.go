@@ -1,0 +1,27 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"os"
+
+	"relayd/internal/node/datadir"
+	"relayd/internal/store/pebblestore"
+)
+
+// Salvage saves what can be read of a stopped node's store in a folder beside it,
+// which gets the name that is returned only when it is complete.
+func Salvage(ctx context.Context, dir datadir.Dir) (saved string, found pebblestore.Salvaged, err error) {
+	saved = dir.Store() + ".salvaged"
+	if exists, err := pebblestore.Exists(dir.Store()); err == nil && !exists {
+		return "", found, fmt.Errorf("there is no store in %s", dir.Store())
+	}
+	if _, err := os.Lstat(saved); err == nil {
+		return "", found, fmt.Errorf("%s is there already; use it, or delete it", saved)
+	}
+	partial := dir.Store() + ".salvaging"
+	if found, err = pebblestore.Salvage(ctx, dir.Store(), partial, pebblestore.Options{}); err != nil {
+		return "", found, err
+	}
+	return saved, found, os.Rename(partial, saved)
+}

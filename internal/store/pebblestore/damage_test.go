@@ -1,0 +1,240 @@
+package pebblestore
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"relayd/queue"
+)
+
+const (
+	damageMessages = 200
+	damageSize     = 1500
+)
+
+// damagedStore is a closed store with mail, of whose files one has a bit flipped.
+type damagedStore struct {
+	fs  *vfs.MemFS
+	ids []string
+}
+
+// damageTable flips a bit in the midst of the table that holds the keys with this prefix.
+func damageTable(t *testing.T, prefix string) damagedStore {
+	return damage(t, func(db *DB) (file string) {
+		mustSucceed(t, db.pebble.Flush())
+		levels, err := db.pebble.SSTables()
+		mustSucceed(t, err)
+		for _, table := range slices.Concat(levels...) {
+			if bytes.HasPrefix(table.Smallest.UserKey, []byte(prefix)) {
+				file = table.BackingSSTNum.String() + ".sst"
+			}
+		}
+		return file
+	})
+}
+
+func damage(t *testing.T, choose func(*DB) string) damagedStore {
+	d := damagedStore{fs: vfs.NewMem()}
+	db := openOn(t, d.fs)
+	for i := range damageMessages {
+		d.ids = append(d.ids, enqueueTo(t, db, "a", noise(damageSize)).ID)
+		mustSucceed(t, db.pebble.Set(fmt.Appendf(nil, "%s%04d", suppressionPrefix, i), noise(100 + i)[i:], pebble.NoSync))
+	}
+	name := d.fs.PathJoin("store", choose(db))
+	mustSucceed(t, db.Close())
+	content, err := d.fs.UnsafeGetFileDataBuffer(name)
+	mustSucceed(t, err)
+	content[len(content)/3] ^= 1
+	return d
+}
+
+// deliverable returns the ids of the messages that can be claimed, and read whole.
+func deliverable(t *testing.T, db *DB) (ids []string) {
+	claims, err := db.Queue().Claim(t.Context(), map[queue.Lane]int{{Destination: "a"}: 2 * damageMessages})
+	mustSucceed(t, err)
+	want := noise(damageSize)
+	for _, claim := range claims {
+		if content, err := contentOf(t, db, claim.Message); err == nil && bytes.Equal(content, want) {
+			ids = append(ids, claim.Message.ID)
+		} else if !errors.Is(err, queue.ErrDamaged) {
+			t.Errorf("%s has other content (%v)", claim.Message.ID, err)
+		}
+	}
+	return ids
+}
+
+// relayAll returns once the queue has delivered so many different messages.
+func relayAll(t *testing.T, db *DB, count int) {
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	var mu sync.Mutex
+	seen := map[string]bool{}
+	mustSucceed(t, queueOn(db).Run(ctx, deliverFunc(func(d *queue.Delivery) {
+		mu.Lock()
+		defer mu.Unlock()
+		if seen[d.Message.ID] {
+			t.Errorf("%s was delivered twice", d.Message.ID)
+		}
+		if seen[d.Message.ID] = true; len(seen) == count {
+			stop()
+		}
+	})))
+}
+
+type deliverFunc func(*queue.Delivery)
+
+func (deliverFunc) Capacity(destination string) (int, time.Time) { return sink{}.Capacity(destination) }
+
+func (f deliverFunc) Deliver(_ context.Context, d *queue.Delivery) queue.Result {
+	f(d)
+	return queue.Result{Outcomes: []queue.Outcome{{Status: queue.Delivered}}}
+}
+
+func TestADamagedIndexIsRebuilt(t *testing.T) {
+	for _, prefix := range []string{queueDigests, queueJobs} {
+		t.Run(prefix, func(t *testing.T) {
+			var log bytes.Buffer
+			db := openAt(t, "store", Options{FS: damageTable(t, prefix).fs, Logger: slog.New(slog.NewTextHandler(&log, nil))})
+			var arrivals sync.WaitGroup
+			for range 20 {
+				arrivals.Go(func() {
+					if err := queueOn(db).Enqueue(t.Context(), typicalMessage("a"), strings.NewReader("new")); err != nil {
+						t.Error(err)
+					}
+				})
+			}
+			relayAll(t, db, damageMessages+20)
+			arrivals.Wait()
+
+			mustSucceed(t, db.pebble.Compact(t.Context(), []byte(queuePrefix), prefixEnd([]byte(queuePrefix)), false))
+			totals, err := db.Queue().Totals(t.Context())
+			if keys := queueKeys(t, db, queuePrefix); err != nil || totals != (queue.Totals{}) || len(keys) > 0 {
+				t.Errorf("left are %+v (%v) and the keys %q", totals, err, keys)
+			}
+			mustSucceed(t, db.Close())
+			if !strings.Contains(log.String(), "indexes were rebuilt") {
+				t.Errorf("the log is silent:\n%s", &log)
+			}
+		})
+	}
+}
+
+// A message's batch is written without the lock, and so may come between two steps of a rebuild.
+func TestARebuildLeavesAnArrivingMessageItsEntriesOnce(t *testing.T) {
+	db := openMemory(t)
+	m := enqueueTo(t, db, "a", nil)
+	db.queue.arriving[m.ID] = true
+	mustSucceed(t, db.queue.writeIndexes())
+	delete(db.queue.arriving, m.ID)
+
+	relayAll(t, db, 1)
+	mustSucceed(t, db.pebble.Compact(t.Context(), []byte(queuePrefix), prefixEnd([]byte(queuePrefix)), false))
+	if keys := queueKeys(t, db, queuePrefix); len(keys) > 0 {
+		t.Errorf("the keys %q came back", keys)
+	}
+}
+
+func TestARebuildThatWasCutShortIsFinished(t *testing.T) {
+	fs := vfs.NewMem()
+	db := openOn(t, fs)
+	m := enqueueTo(t, db, "a", noise(damageSize))
+	mustSucceed(t, errors.Join(db.pebble.Set([]byte(queueReindexing), nil, pebble.Sync), db.queue.dropIndexes(), db.Close()))
+
+	db = openOn(t, fs)
+	if ids := deliverable(t, db); !slices.Equal(ids, []string{m.ID}) || len(queueKeys(t, db, queueReindexing)) > 0 {
+		t.Errorf("%q can be delivered, want %s and no mark", ids, m.ID)
+	}
+}
+
+func TestOtherMailGoesOnBesideADamagedFile(t *testing.T) {
+	for _, prefix := range []string{queueMessages, queueChunks} {
+		db := openOn(t, damageTable(t, prefix).fs)
+		listed, err := db.Queue().List(t.Context(), queue.Filter{}, "", damageMessages)
+		if ids := deliverable(t, db); err != nil || len(ids) == damageMessages || len(ids) < damageMessages-15 || len(listed) < len(ids) {
+			t.Errorf("%s: %d messages are listed (%v) and %d can be delivered, want all but one block's", prefix, len(listed), err, len(ids))
+		}
+	}
+}
+
+func TestSalvageNamesAllThatATableLost(t *testing.T) {
+	for prefix, lost := range map[string]func(Salvaged) []string{
+		queueMessages:     func(s Salvaged) []string { return s.SetAside },
+		queueChunks:       func(s Salvaged) []string { return s.CutShort },
+		queueJobs:         nil,
+		suppressionPrefix: nil,
+	} {
+		t.Run(prefix, func(t *testing.T) {
+			d := damageTable(t, prefix)
+			found, db := d.salvage(t)
+			accounted := deliverable(t, db)
+			if len(accounted) != found.Messages || found.Messages < damageMessages-15 {
+				t.Errorf("%d messages can be delivered, of %+v", len(accounted), found)
+			}
+			if lost != nil {
+				if accounted = append(accounted, lost(found)...); len(lost(found)) == 0 {
+					t.Errorf("no loss is named in %+v", found)
+				}
+			}
+			if slices.Sort(accounted); !slices.Equal(accounted, slices.Sorted(slices.Values(d.ids))) {
+				t.Errorf("%d of %d messages are accounted for by %+v", len(accounted), len(d.ids), found)
+			}
+			others, hit := len(queueKeys(t, db, suppressionPrefix)), prefix == suppressionPrefix
+			if hit != slices.Equal(found.Gaps, []string{kindName("f")}) || hit == (others == damageMessages) || others < damageMessages-50 {
+				t.Errorf("%d other keys were saved, with the gaps %q", others, found.Gaps)
+			}
+		})
+	}
+}
+
+func TestSalvageReadsPastDamageInTheLog(t *testing.T) {
+	d := damage(t, func(db *DB) (file string) {
+		names, err := db.fs.List("store")
+		mustSucceed(t, err)
+		return slices.Max(slices.DeleteFunc(names, func(name string) bool { return !strings.HasSuffix(name, ".log") }))
+	})
+	if _, err := Open("store", Options{FS: d.fs}); err == nil || !strings.Contains(err.Error(), "relayd salvage") {
+		t.Fatalf("Open gave %v, want the advice to salvage", err)
+	}
+	found, db := d.salvage(t)
+	ids := deliverable(t, db)
+	if len(found.Gaps) != 1 || len(ids) != found.Messages || len(ids) < damageMessages-logBlock/damageSize || !slices.Contains(ids, d.ids[damageMessages-1]) {
+		t.Errorf("%d messages can be delivered, of %+v; want all but one block's, and the last", len(ids), found)
+	}
+}
+
+// salvage also checks that the damaged store stays as it was, and that the new one is sound.
+func (d damagedStore) salvage(t *testing.T) (Salvaged, *DB) {
+	before := d.files(t)
+	found, err := Salvage(t.Context(), "store", "new", Options{FS: d.fs})
+	mustSucceed(t, err)
+	if !maps.Equal(before, d.files(t)) {
+		t.Error("the damaged store was changed")
+	}
+	db := openAt(t, "new", Options{FS: d.fs})
+	mustSucceed(t, db.pebble.Compact(t.Context(), []byte{0}, []byte{0xff}, false))
+	return found, db
+}
+
+func (d damagedStore) files(t *testing.T) map[string]string {
+	names, err := d.fs.List("store")
+	mustSucceed(t, err)
+	files := map[string]string{}
+	for _, name := range names {
+		content, err := d.fs.UnsafeGetFileDataBuffer(d.fs.PathJoin("store", name))
+		mustSucceed(t, err)
+		files[name] = string(content)
+	}
+	return files
+}
