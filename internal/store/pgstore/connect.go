@@ -54,8 +54,7 @@ func parseURL(url string) (*pgxpool.Config, error) {
 		return nil, errBadURL
 	}
 	conn := config.ConnConfig
-	// An unescaped password spills into these, which errors do name.
-	if strings.Contains(url, "://") && strings.Contains(conn.Host+conn.Database, "@") {
+	if strings.Contains(url, "://") && spillsPassword(conn) {
 		return nil, errBadURL
 	}
 	if !strings.Contains(url, "pool_max_conns") {
@@ -68,6 +67,25 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	conn.RuntimeParams["application_name"] = cmp.Or(conn.RuntimeParams["application_name"], "relayd")
 	conn.OnNotice = noteCancelledWait
 	return config, nil
+}
+
+// spillsPassword reports whether an unescaped password or a mistyped scheme has
+// put part of the login into a setting that errors do name.
+func spillsPassword(conn *pgx.ConnConfig) bool {
+	for _, standby := range conn.Fallbacks {
+		if strings.Contains(standby.Host, "@") && !strings.HasPrefix(standby.Host, "/") {
+			return true
+		}
+	}
+	for name, value := range conn.RuntimeParams {
+		// A role may hold an @, but what spills ends in @HOST/DATABASE.
+		_, afterLogin, _ := strings.Cut(value, "@")
+		freeText := name == "application_name" || name == "options"
+		if strings.ContainsAny(name, ":@") || strings.Contains(afterLogin, "/") && !freeText {
+			return true
+		}
+	}
+	return strings.Contains(conn.Host+conn.Database, "@")
 }
 
 func newPool(ctx context.Context, config *pgxpool.Config, session string) (*pgxpool.Pool, error) {
