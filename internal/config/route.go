@@ -272,7 +272,7 @@ func (p place) hostPort(value *string, defaultPort string) {
 		host, port = strings.Trim(written, "[]"), defaultPort
 	}
 	number, err := strconv.ParseUint(port, 10, 16)
-	if err != nil || number == 0 || host == "" {
+	if err != nil || number == 0 || host == "" || strings.ContainsAny(host, "[]") {
 		p.fail(`%q is not a host with a port; write it as "smtp.example.com:587"`, written)
 		return
 	}

@@ -21,8 +21,8 @@ func (d *Duration) UnmarshalText(text []byte) error {
 	rest := strings.ToLower(strings.ReplaceAll(string(text), " ", ""))
 	var total time.Duration
 	if count, after, found := strings.Cut(rest, "d"); found {
-		days, err := strconv.ParseUint(count, 10, 16)
-		if err != nil {
+		days, err := strconv.ParseUint(count, 10, 64)
+		if err != nil || days > uint64(math.MaxInt64/day) {
 			return invalid
 		}
 		if total, rest = time.Duration(days)*day, after; rest == "" {
