@@ -1,0 +1,64 @@
+package admin
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+
+	"relayd/internal/admin/api"
+	"relayd/internal/dev/testkit"
+	"relayd/message"
+	"relayd/queue"
+)
+
+func checkCursor(t *testing.T, cursor string) {
+	if cursor == "" {
+		return
+	}
+	if offset, err := (api.Paging{Cursor: cursor}).Offset(); err == nil && strings.TrimLeft(cursor, "0") != strings.TrimLeft(strconv.Itoa(offset), "0") {
+		t.Errorf("%q reads as the offset %d", cursor, offset)
+	}
+	resolve := func(cursor string) (queue.Filter, string, error) {
+		return new(Queue).resolve(t.Context(), api.Owner(), Selection{All: true, Cursor: cursor})
+	}
+	filter, after, err := resolve(cursor)
+	if err != nil {
+		return
+	}
+	again, afterAgain, err := resolve(after + "." + strconv.FormatInt(filter.ReceivedBefore.UnixMicro(), 10))
+	if err != nil || afterAgain != after || !again.ReceivedBefore.Equal(filter.ReceivedBefore) {
+		t.Errorf("%q came back as %q before %v: %v", cursor, afterAgain, again.ReceivedBefore, err)
+	}
+}
+
+// checkPattern wants no pattern to widen to all mail, and an address to find its own.
+func checkPattern(t *testing.T, pattern string) {
+	finds := func(pattern string, sender message.Address) bool {
+		filter, err := QueueFilter{Sender: pattern}.within(api.Owner())
+		return err == nil && filter.Match(&queue.Message{Sender: sender, Recipients: []queue.Recipient{{State: queue.RecipientPending}}})
+	}
+	if pattern != "" && finds(pattern, message.Address{Local: "a", Domain: "a.example"}) && finds(pattern, message.Address{Local: "b", Domain: "b.example"}) {
+		t.Errorf("%q finds any sender", pattern)
+	}
+	if sender, err := message.ParseAddress(pattern); err == nil && sender.Domain != "" && (!finds(sender.String(), sender) || !finds(sender.Domain, sender)) {
+		t.Errorf("%q is not found by its address or its domain", sender)
+	}
+}
+
+func checkSelection(t *testing.T, text string) {
+	checkCursor(t, text)
+	checkPattern(t, text)
+}
+
+func TestCursorsReadBackAndPatternsStayNarrow(t *testing.T) {
+	for text := range testkit.Texts(500, "A", ".", "0", "17", "-", "@", "@Bücher.example", "[192.0.2.1]", `"`, "<>", " ") {
+		checkSelection(t, text)
+	}
+}
+
+func FuzzSelection(f *testing.F) {
+	for _, seed := range []string{"50", "ID.1797724800000000", ".-62135596800000000", `"a@b"@Bücher.example.`, "a@[IPv6:::1]"} {
+		f.Add(seed)
+	}
+	f.Fuzz(checkSelection)
+}

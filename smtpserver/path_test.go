@@ -1,0 +1,71 @@
+package smtpserver
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"unicode"
+	"unicode/utf8"
+
+	"relayd/internal/dev/testkit"
+	"relayd/message"
+)
+
+func checkPath(t *testing.T, text string) {
+	address, parameters, err := parsePath(text, true)
+	if strict, _, strictErr := parsePath(text, false); strictErr == nil && (err != nil || strict != address) {
+		t.Errorf("%q is %q when strict, and %q when lenient: %v", text, strict, address, err)
+	}
+	if err != nil || len(address.String()) > 512 {
+		return
+	}
+	if again, rest, err := parsePath("<"+address.String()+">"+parameters, false); err != nil || again != address || rest != parameters {
+		t.Errorf("%q is written <%s>, which reads as %q and %q: %v", text, address, again, rest, err)
+	}
+}
+
+func checkOriginalRecipient(t *testing.T, text string) {
+	if got, _, _ := cutOriginalRecipient("ORCPT=" + text); !utf8.ValidString(got) || strings.ContainsFunc(got, unicode.IsControl) {
+		t.Errorf("%q reads as %q", text, got)
+	}
+	if text == "" || !utf8.ValidString(text) || strings.ContainsFunc(text, unicode.IsControl) {
+		return
+	}
+	var xtext, unitext []byte
+	for _, b := range []byte(text) {
+		xtext = fmt.Appendf(xtext, "+%02X", b)
+	}
+	for _, r := range text {
+		unitext = fmt.Appendf(unitext, `\x{%X}`, r)
+	}
+	kind := "utf-8;"
+	if message.IsASCII(text) {
+		kind = "rfc822;"
+	}
+	for value, want := range map[string]string{"RFC822;" + string(xtext): kind + text, "utf-8;" + string(unitext): "utf-8;" + text} {
+		if got, rest, err := cutOriginalRecipient(" A=1 orcpt=" + value + " B"); err != nil || got != want || rest != "A=1 B" {
+			t.Errorf("%s reads as %q and %q, want %q: %v", value, got, rest, want, err)
+		}
+	}
+}
+
+func checkArguments(t *testing.T, text string) {
+	checkPath(t, text)
+	checkOriginalRecipient(t, text)
+	if mended := mendParameters(text); mendParameters(mended) != mended || strings.ContainsAny(mended, "\r\n") || strings.Contains(mended, " AUTH=") {
+		t.Errorf("%q was mended to %q", text, mended)
+	}
+}
+
+func TestArgumentsReadBack(t *testing.T) {
+	for text := range testkit.Texts(500, "<", ">", "a", "é", "@b.example", `"`, `\`, " ", ":", "rfc822;", "+0A", "+2B", `\x{85}`, "AUTH", "=") {
+		checkArguments(t, text)
+	}
+}
+
+func FuzzArguments(f *testing.F) {
+	for _, seed := range []string{`<@a:"b\">"@[IPv6:::1]> SIZE=4294967296 ENVID=a=b`, "a b AUTH=<>", `utf-8;\x{D800}+0D`, "rfc822;+FF"} {
+		f.Add(seed)
+	}
+	f.Fuzz(checkArguments)
+}
