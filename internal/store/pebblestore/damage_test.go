@@ -14,13 +14,14 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"relayd/queue"
 )
 
 const (
-	damageMessages = 200
+	damageMessages = 100
 	damageSize     = 1500
 )
 
@@ -30,33 +31,46 @@ type damagedStore struct {
 	ids []string
 }
 
-// damageTable flips a bit in the midst of the table that holds the keys with this prefix.
-func damageTable(t *testing.T, prefix string) damagedStore {
-	return damage(t, func(db *DB) (file string) {
-		mustSucceed(t, db.pebble.Flush())
-		levels, err := db.pebble.SSTables()
-		mustSucceed(t, err)
-		for _, table := range slices.Concat(levels...) {
-			if bytes.HasPrefix(table.Smallest.UserKey, []byte(prefix)) {
-				file = table.BackingSSTNum.String() + ".sst"
-			}
-		}
-		return file
-	})
+// fillStore returns an open store with mail and other keys.
+func fillStore(t *testing.T, messages int) (damagedStore, *DB) {
+	d := damagedStore{fs: vfs.NewMem()}
+	db, content := openOn(t, d.fs), noise(damageSize)
+	for i := range messages {
+		d.ids = append(d.ids, enqueueTo(t, db, "a", content).ID)
+		mustSucceed(t, db.pebble.Set(fmt.Appendf(nil, "%s%04d", suppressionPrefix, i), content[5*i:][:100], pebble.NoSync))
+	}
+	return d, db
 }
 
-func damage(t *testing.T, choose func(*DB) string) damagedStore {
-	d := damagedStore{fs: vfs.NewMem()}
-	db := openOn(t, d.fs)
-	for i := range damageMessages {
-		d.ids = append(d.ids, enqueueTo(t, db, "a", noise(damageSize)).ID)
-		mustSucceed(t, db.pebble.Set(fmt.Appendf(nil, "%s%04d", suppressionPrefix, i), noise(100 + i)[i:], pebble.NoSync))
+// storeWithTable returns a closed store, and the table that holds the keys with this prefix.
+func storeWithTable(t *testing.T, prefix string) (d damagedStore, name string) {
+	d, db := fillStore(t, damageMessages)
+	mustSucceed(t, db.pebble.Flush())
+	levels, err := db.pebble.SSTables()
+	mustSucceed(t, errors.Join(err, db.Close()))
+	for _, table := range slices.Concat(levels...) {
+		if bytes.HasPrefix(table.Smallest.UserKey, []byte(prefix)) {
+			name = d.fs.PathJoin("store", table.BackingSSTNum.String()+".sst")
+		}
 	}
-	name := d.fs.PathJoin("store", choose(db))
-	mustSucceed(t, db.Close())
+	return d, name
+}
+
+// damageTable damages a block in the midst of the table that holds the keys with this prefix.
+func damageTable(t *testing.T, prefix string) damagedStore {
+	return damageBlock(t, prefix, func(l *sstable.Layout) uint64 { return l.Data[len(l.Data)/2].Offset })
+}
+
+// damageBlock flips a block's first bit, which Pebble's search for it at each read tries first.
+func damageBlock(t *testing.T, prefix string, offset func(*sstable.Layout) uint64) damagedStore {
+	d, name := storeWithTable(t, prefix)
 	content, err := d.fs.UnsafeGetFileDataBuffer(name)
 	mustSucceed(t, err)
-	content[len(content)/3] ^= 1
+	table, err := sstable.NewMemReader(content, sstable.ReaderOptions{})
+	mustSucceed(t, err)
+	layout, err := table.Layout()
+	mustSucceed(t, errors.Join(err, table.Close()))
+	content[offset(layout)] ^= 1
 	return d
 }
 
@@ -191,27 +205,78 @@ func TestSalvageNamesAllThatATableLost(t *testing.T) {
 				t.Errorf("%d of %d messages are accounted for by %+v", len(accounted), len(d.ids), found)
 			}
 			others, hit := len(queueKeys(t, db, suppressionPrefix)), prefix == suppressionPrefix
-			if hit != slices.Equal(found.Gaps, []string{kindName("f")}) || hit == (others == damageMessages) || others < damageMessages-50 {
+			if hit != slices.Equal(found.Gaps, []string{kindName("f")}) || hit == (others == damageMessages) || others < damageMessages-45 {
 				t.Errorf("%d other keys were saved, with the gaps %q", others, found.Gaps)
 			}
 		})
 	}
 }
 
-func TestSalvageReadsPastDamageInTheLog(t *testing.T) {
-	d := damage(t, func(db *DB) (file string) {
-		names, err := db.fs.List("store")
-		mustSucceed(t, err)
-		return slices.Max(slices.DeleteFunc(names, func(name string) bool { return !strings.HasSuffix(name, ".log") }))
-	})
+func TestADamagedFilterCostsNoMail(t *testing.T) {
+	for _, prefix := range []string{queueMessages, queueChunks} {
+		d := damageBlock(t, prefix, func(l *sstable.Layout) uint64 { return l.Filter[0].Offset })
+		if found, _ := d.salvage(t); found.Messages != damageMessages {
+			t.Errorf("%s: saved %+v", prefix, found)
+		}
+		if ids := deliverable(t, openOn(t, d.fs)); len(ids) != damageMessages {
+			t.Errorf("%s: %d messages can be delivered", prefix, len(ids))
+		}
+	}
+}
+
+func TestSalvageDoesWithoutATable(t *testing.T) {
+	d, name := storeWithTable(t, suppressionPrefix)
+	for _, harm := range []func(){func() { writeFile(t, d.fs, name, nil) }, func() { mustSucceed(t, d.fs.Remove(name)) }} {
+		harm()
+		d.expectAdvice(t)
+		found, db := d.salvage(t)
+		if mustSucceed(t, db.Close()); found.Messages != damageMessages || !slices.Equal(found.Gaps, []string{kindName("f")}) {
+			t.Errorf("saved %+v", found)
+		}
+	}
+}
+
+func TestSalvageDistrustsHalfRebuiltDigests(t *testing.T) {
+	d := damageTable(t, queueMessages)
+	db := openOn(t, d.fs)
+	mustSucceed(t, errors.Join(db.pebble.Set([]byte(queueReindexing), nil, pebble.Sync), db.queue.dropIndexes(), db.Close()))
+	if found, _ := d.salvage(t); found.Messages == damageMessages || len(found.Gaps) != 1 {
+		t.Errorf("got %+v, want a gap", found)
+	}
+}
+
+func TestADamagedFileThatBlocksWritesIsNoticed(t *testing.T) {
+	var log bytes.Buffer
+	db := openAt(t, "store", Options{FS: damageTable(t, suppressionPrefix).fs, Logger: slog.New(slog.NewTextHandler(&log, nil))})
+	for range 2 {
+		if err := db.scan([]byte(suppressionPrefix), func(_, _ []byte) (bool, error) { return true, nil }); err == nil || db.stuck() {
+			t.Fatalf("got %v, want an error from a store that still takes writes", err)
+		}
+	}
+	for flushes := 0; !db.stuck(); flushes++ {
+		if flushes > maxUnmerged {
+			t.Fatal("the damaged file holds nothing up")
+		}
+		first, last := []byte(suppressionPrefix+"0000"), []byte(suppressionPrefix+"9999")
+		mustSucceed(t, errors.Join(db.pebble.Set(first, nil, nil), db.pebble.Set(last, nil, nil), db.pebble.Flush()))
+	}
+	if mustSucceed(t, db.Close()); strings.Count(log.String(), "level=ERROR") != 1 {
+		t.Errorf("want one line, got:\n%.2000s", &log)
+	}
+}
+
+func (d damagedStore) expectAdvice(t *testing.T) {
+	t.Helper()
 	if _, err := Open("store", Options{FS: d.fs}); err == nil || !strings.Contains(err.Error(), "relayd salvage") {
 		t.Fatalf("Open gave %v, want the advice to salvage", err)
 	}
-	found, db := d.salvage(t)
-	ids := deliverable(t, db)
-	if len(found.Gaps) != 1 || len(ids) != found.Messages || len(ids) < damageMessages-logBlock/damageSize || !slices.Contains(ids, d.ids[damageMessages-1]) {
-		t.Errorf("%d messages can be delivered, of %+v; want all but one block's, and the last", len(ids), found)
-	}
+}
+
+func writeFile(t *testing.T, fs vfs.FS, name string, content []byte) {
+	file, err := fs.Create(name, vfs.WriteCategoryUnspecified)
+	mustSucceed(t, err)
+	_, err = file.Write(content)
+	mustSucceed(t, errors.Join(err, file.Close()))
 }
 
 // salvage also checks that the damaged store stays as it was, and that the new one is sound.

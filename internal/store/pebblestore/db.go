@@ -28,6 +28,9 @@ const formatVersion = 1
 
 const formatKey = "0"
 
+// maxUnmerged flushes may lie on top of each other. Then writes wait for a merge.
+const maxUnmerged = 48
+
 var (
 	// ErrLocked is wrapped by Open's error while the store is open elsewhere.
 	ErrLocked = errors.New("another relayd process has the store open")
@@ -57,6 +60,10 @@ type DB struct {
 	inserting atomic.Int32
 	// indexDamaged is rung when a file of the queue's indexes fails a checksum.
 	indexDamaged chan struct{}
+	// needsSalvage is set when any other file does.
+	needsSalvage atomic.Bool
+	// damagedFiles are logged once each, since Pebble may retry a merge without a pause.
+	damagedFiles sync.Map
 
 	closeOnce sync.Once
 	closeErr  error
@@ -96,7 +103,8 @@ func (db *DB) open() error {
 	}
 	found, err := db.checkFormat()
 	if err == nil && !found {
-		err = db.putJSON([]byte(formatKey), formatVersion, pebble.Sync)
+		// The flush begins another log. A new store's first lacks the marks by which damage is told from a crash.
+		err = errors.Join(db.putJSON([]byte(formatKey), formatVersion, pebble.Sync), db.pebble.Flush())
 	}
 	if err != nil {
 		return err
@@ -105,12 +113,17 @@ func (db *DB) open() error {
 	return err
 }
 
-func (db *DB) openPebble(readOnly bool) (err error) {
+func (db *DB) openPebble(salvaging bool) (err error) {
 	if db.lock, err = lockDirectory(db.dir, db.fs); err != nil {
 		return err
 	}
 	options := db.pebbleOptions()
-	options.ReadOnly = readOnly
+	if salvaging {
+		// A table that is missing or cut short then fails only the reads that need it.
+		options.ReadOnly, options.DisableConsistencyCheck = true, true
+	} else if err := db.checkNewestLog(); err != nil {
+		return err
+	}
 	db.pebble, err = pebble.Open(db.dir, options)
 	return err
 }
@@ -130,10 +143,14 @@ func (db *DB) pebbleOptions() *pebble.Options {
 		// the indexes in the level below. So that level is small, and flushes share a merge.
 		LBaseMaxBytes:         2 << 20,
 		L0CompactionThreshold: 12,
-		L0StopWritesThreshold: 48,
+		L0StopWritesThreshold: maxUnmerged,
 		WALMinSyncInterval:    db.syncInterval,
 		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) { db.log.Error("store: background work failed", "error", err) },
+			BackgroundError: func(err error) {
+				if pebble.ExtractDataCorruptionInfo(err) == nil { // or else noteDamage has logged it
+					db.log.Error("store: background work failed", "error", err)
+				}
+			},
 			// Pebble's default ends the process; the read fails in any case.
 			DataCorruption: db.noteDamage,
 		},
@@ -190,7 +207,11 @@ func (db *DB) Close() error {
 // Checkpoint writes a consistent copy of the running store to dir, which must
 // not exist. Open reads the copy as it would the original.
 func (db *DB) Checkpoint(dir string) error {
-	if err := db.pebble.Checkpoint(dir, pebble.WithFlushedWAL()); err != nil {
+	err := db.pebble.Checkpoint(dir, pebble.WithFlushedWAL())
+	if err == nil {
+		err = db.trimCopiedLog(dir)
+	}
+	if err != nil {
 		return fmt.Errorf("copy the store to %s: %w", dir, err)
 	}
 	return nil

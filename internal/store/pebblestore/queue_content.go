@@ -201,7 +201,7 @@ func (r *contentReader) readChunk() error {
 	if length <= 0 {
 		return io.EOF
 	}
-	value, closer, err := r.store.db.pebble.Get(chunkKey(r.id, r.next))
+	value, closer, err := r.store.db.borrow(chunkKey(r.id, r.next))
 	if err != nil {
 		return r.explain(err)
 	}

@@ -18,8 +18,12 @@ func (db *DB) noteDamage(info pebble.DataCorruptionInfo) {
 	if slices.ContainsFunc(indexPrefixes(), func(prefix string) bool { return bytes.HasPrefix(info.Bounds.Start, []byte(prefix)) }) {
 		remedy = "it holds an index, which is rebuilt"
 		ring(db.indexDamaged)
+	} else {
+		db.needsSalvage.Store(true)
 	}
-	db.log.Error("store: a file is damaged", "file", info.Path, "remedy", remedy, "error", info.Details)
+	if _, known := db.damagedFiles.LoadOrStore(info.Path, true); !known {
+		db.log.Error("store: a file is damaged", "file", info.Path, "remedy", remedy, "error", info.Details)
+	}
 }
 
 // mendIndexes reindexes a running queue, and reports whether that may be tried again.

@@ -56,10 +56,11 @@ func (s *queueStore) Watch(ctx context.Context, w queue.Watcher) error {
 	}
 	defer s.swapWatcher(w, nil)
 	ctx, cancel := context.WithCancel(ctx)
-	var reclaiming sync.WaitGroup
-	defer reclaiming.Wait()
+	var upkeep sync.WaitGroup
+	defer upkeep.Wait()
 	defer cancel()
-	reclaiming.Go(func() { s.reclaimSpace(ctx) })
+	upkeep.Go(func() { s.reclaimSpace(ctx) })
+	upkeep.Go(func() { s.db.stopWhenStuck(ctx) })
 
 	w.Missed()
 	sweep := time.NewTicker(sweepEvery)

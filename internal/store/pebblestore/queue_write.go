@@ -208,7 +208,7 @@ func (s *queueStore) load(id string) (*queue.Message, error) {
 	if s.arriving[id] {
 		return nil, nil
 	}
-	value, closer, err := s.db.pebble.Get(idKey(queueMessages, id))
+	value, closer, err := s.db.borrow(idKey(queueMessages, id))
 	switch {
 	case errors.Is(err, pebble.ErrNotFound):
 		return nil, nil

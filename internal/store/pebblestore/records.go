@@ -2,16 +2,39 @@ package pebblestore
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 )
 
+// borrow is Pebble's Get, with a second try that needs no table's Bloom filter:
+// a damaged filter fails every Get in its table's span, though the data is sound.
+func (db *DB) borrow(key []byte) ([]byte, io.Closer, error) {
+	value, closer, err := db.pebble.Get(key)
+	if err == nil || !pebble.IsCorruptionError(err) {
+		return value, closer, err
+	}
+	iter, err := db.pebble.NewIter(&pebble.IterOptions{LowerBound: key, UpperBound: append(slices.Clip(key), 0)})
+	if err != nil {
+		return nil, nil, err
+	}
+	if !iter.First() {
+		return nil, nil, cmp.Or(iter.Close(), pebble.ErrNotFound)
+	}
+	if value, err = iter.ValueAndErr(); err != nil {
+		return nil, nil, errors.Join(err, iter.Close())
+	}
+	return value, iter, nil
+}
+
 // get returns a copy of the value under key.
 func (db *DB) get(key []byte) (value []byte, found bool, err error) {
-	value, closer, err := db.pebble.Get(key)
+	value, closer, err := db.borrow(key)
 	if errors.Is(err, pebble.ErrNotFound) {
 		return nil, false, nil
 	}

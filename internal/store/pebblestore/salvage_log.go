@@ -10,9 +10,6 @@ import (
 	"github.com/cockroachdb/pebble/v2/wal"
 )
 
-// logBlock is the step at which a reader of Pebble's log can find its place again.
-const logBlock = 32 << 10
-
 // mendedLogs is a file system on which Pebble's logs appear without their damaged
 // blocks. Pebble itself refuses a whole store for one of those.
 type mendedLogs struct {
@@ -23,13 +20,11 @@ type mendedLogs struct {
 }
 
 func (l *mendedLogs) Open(name string, options ...vfs.OpenOption) (vfs.File, error) {
-	file, err := l.FS.Open(name, options...)
 	number, _, isLog := wal.ParseLogFilename(l.PathBase(name))
-	if err != nil || !isLog {
-		return file, err
+	if !isLog {
+		return l.FS.Open(name, options...)
 	}
-	defer file.Close()
-	log, err := io.ReadAll(file)
+	log, err := readFile(l.FS, name)
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +35,7 @@ func (l *mendedLogs) Open(name string, options ...vfs.OpenOption) (vfs.File, err
 	out := record.NewWriter(&mended)
 	for {
 		read, err := copyRecords(out, readLog(record.NewReader, log, number))
-		if !errors.Is(err, record.ErrInvalidChunk) && !errors.Is(err, record.ErrZeroedChunk) {
+		if !errors.Is(err, record.ErrInvalidChunk) && !errors.Is(err, record.ErrZeroedChunk) && !syncedPastDamage(log, number) {
 			l.torn = !errors.Is(err, io.EOF)
 			err := out.Close()
 			return vfs.NewMemFile(mended.Bytes()), err
