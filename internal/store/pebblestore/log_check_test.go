@@ -2,6 +2,7 @@ package pebblestore
 
 import (
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"testing"
 
@@ -11,7 +12,7 @@ import (
 
 // withLog returns an open store whose log holds so many synced writes, each longer than a block.
 // Pebble begins another log after seven.
-func withLog(t *testing.T, fs vfs.FS, writes byte) *DB {
+func withLog(t testing.TB, fs vfs.FS, writes byte) *DB {
 	db := openOn(t, fs)
 	for i := range writes {
 		mustSucceed(t, db.pebble.Set([]byte{'x', i}, make([]byte, logBlock+100), pebble.Sync))
@@ -80,4 +81,41 @@ func TestACheckpointsLogEndsWhereItWasOvertaken(t *testing.T) {
 	if _, err := Open("damaged", Options{FS: fs}); !pebble.IsCorruptionError(err) {
 		t.Errorf("got %v, want the original's damage to show", err)
 	}
+}
+
+// logDamage returns a check of what the parser makes of a real log with these bits flipped.
+func logDamage(t testing.TB) func(t *testing.T, at uint32, flips []byte) {
+	fs := vfs.NewMem()
+	withLog(t, fs, 7)
+	_, number, sound, err := newestLog(fs, "store")
+	mustSucceed(t, err)
+	return func(t *testing.T, at uint32, flips []byte) {
+		log, first := slices.Clone(sound), len(sound)
+		start := int(at) % len(log)
+		for i, bits := range flips[:min(len(flips), len(log)-start, 100)] {
+			if log[start+i] ^= bits; bits != 0 {
+				first = min(first, start+i)
+			}
+		}
+		length, refused := soundLength(log, number), syncedPastDamage(log, number)
+		if length > first || length <= first-logBlock || first == len(log) && length != first {
+			t.Errorf("%d bytes are sound, with the first change at %d of %d", length, first, len(log))
+		}
+		if first < 2*logBlock && !refused || first >= len(log)-logBlock && refused {
+			t.Errorf("a change at %d of %d is taken for damage: %t", first, len(log), refused)
+		}
+	}
+}
+
+func TestLogDamageIsFoundWhereItIs(t *testing.T) {
+	check, random := logDamage(t), rand.New(rand.NewPCG(1, 2))
+	for range 50 {
+		check(t, random.Uint32(), []byte{1 << random.IntN(8)})
+	}
+}
+
+func FuzzLogDamage(f *testing.F) {
+	f.Add(uint32(0), []byte{})
+	f.Add(uint32(logBlock+4), []byte{0xff, 0xff})
+	f.Fuzz(logDamage(f))
 }

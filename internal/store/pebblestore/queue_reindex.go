@@ -1,30 +1,14 @@
 package pebblestore
 
 import (
-	"bytes"
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 )
 
 // indexPrefixes are the kinds of key that follow from the records.
 func indexPrefixes() []string { return []string{queueDigests, queueJobs, queueTimers} }
-
-// noteDamage is told by Pebble of each block that fails its checksum, whoever read it.
-func (db *DB) noteDamage(info pebble.DataCorruptionInfo) {
-	remedy := salvageAdvice
-	if slices.ContainsFunc(indexPrefixes(), func(prefix string) bool { return bytes.HasPrefix(info.Bounds.Start, []byte(prefix)) }) {
-		remedy = "it holds an index, which is rebuilt"
-		ring(db.indexDamaged)
-	} else {
-		db.needsSalvage.Store(true)
-	}
-	if _, known := db.damagedFiles.LoadOrStore(info.Path, true); !known {
-		db.log.Error("store: a file is damaged", "file", info.Path, "remedy", remedy, "error", info.Details)
-	}
-}
 
 // mendIndexes reindexes a running queue, and reports whether that may be tried again.
 func (s *queueStore) mendIndexes() (again bool) {

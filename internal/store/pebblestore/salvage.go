@@ -7,48 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"strings"
-	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
-
-const salvageAdvice = "stop relayd, and let `relayd salvage` save what can be read"
-
-// adviseSalvage adds the way out to an error that comes from a damaged file.
-func adviseSalvage(err error) error {
-	if pebble.IsCorruptionError(err) || lacksTable(err) {
-		return fmt.Errorf("%w; %s", err, salvageAdvice)
-	}
-	return err
-}
-
-// lacksTable goes by the text, since Pebble does not mark a table that is cut short or missing.
-func lacksTable(err error) bool {
-	text := fmt.Sprint(err)
-	return strings.Contains(text, "object size mismatch") || strings.Contains(text, "unknown to the objstorage provider")
-}
-
-// stopWhenStuck ends the process once every write would wait for a merge that a damaged
-// file makes impossible. Clients, and a shutdown too, would otherwise hang with no reason given.
-func (db *DB) stopWhenStuck(ctx context.Context) {
-	tick := time.NewTicker(reclaimEvery)
-	defer tick.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		}
-		if db.stuck() {
-			db.fatal.Fatalf("new data cannot be merged with a damaged file; %s", salvageAdvice)
-		}
-	}
-}
-
-func (db *DB) stuck() bool {
-	return db.needsSalvage.Load() && db.pebble.Metrics().Levels[0].Sublevels >= maxUnmerged
-}
 
 // Salvaged is what Salvage saved, and what it could not.
 type Salvaged struct {
