@@ -23,7 +23,7 @@ type library struct {
 	parseKey, freeKey                               uintptr
 	newContext, freeContext, signInit, control, run uintptr
 
-	// turns keeps more signatures from running than there are processors: each
+	// turns keeps more signatures from running than Go has processors: each
 	// call into C holds a thread, outside the scheduler's limit.
 	turns chan struct{}
 }
