@@ -98,7 +98,7 @@ func (c *cluster) commandsAndConsole() {
 	}
 
 	token := strings.TrimSpace(c.command(stopped, "token", "add", "operator").succeeds())
-	session := regexp.MustCompile(`relayd_session\w+=[^;]+`).FindString(c.get(one.ConsoleLink(token), http.Header{}))
+	session := regexp.MustCompile(`relayd_session[\w-]+=[^;]+`).FindString(c.get(one.ConsoleLink(token), http.Header{}))
 	if page := c.get("http://"+two.AdminAddr()+"/queue", http.Header{"Cookie": {session}}); !strings.HasPrefix(page, "200") || !strings.Contains(page, id) {
 		c.t.Errorf("with a session of the first node, the second shows:\n%s", page)
 	}
