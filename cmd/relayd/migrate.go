@@ -47,7 +47,7 @@ func (a *app) migrate(cmd *cobra.Command) error {
 	})
 	switch {
 	case errors.Is(err, pebblestore.ErrLocked):
-		return fmt.Errorf("relayd is running on %s; stop it, and run this again", cfg.DataDir)
+		return stillRunning(cfg.DataDir)
 	case err != nil && cmd.Context().Err() != nil:
 		return errors.New("interrupted; run `relayd migrate` again to go on")
 	case err != nil:
@@ -78,4 +78,9 @@ func printMigration(out io.Writer) func(migrate.Progress) {
 		}
 		last = time.Now()
 	}
+}
+
+// stillRunning is the error of a command that needs the store to itself.
+func stillRunning(dataDir string) error {
+	return fmt.Errorf("relayd is running on %s; stop it, and run this again", dataDir)
 }

@@ -34,7 +34,7 @@ func (a *app) salvage(cmd *cobra.Command) error {
 		return err
 	})
 	if errors.Is(err, pebblestore.ErrLocked) {
-		return fmt.Errorf("relayd is running on %s; stop it, and run this again", cfg.DataDir)
+		return stillRunning(cfg.DataDir)
 	} else if err != nil {
 		return err
 	}

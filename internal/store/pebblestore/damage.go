@@ -2,11 +2,9 @@ package pebblestore
 
 import (
 	"bytes"
-	"context"
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -43,18 +41,9 @@ func lacksTable(err error) bool {
 
 // stopWhenStuck ends the process once every write would wait for a merge that a damaged
 // file makes impossible. Clients, and a shutdown too, would otherwise hang with no reason given.
-func (db *DB) stopWhenStuck(ctx context.Context) {
-	tick := time.NewTicker(reclaimEvery)
-	defer tick.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		}
-		if db.stuck() {
-			db.fatal.Fatalf("new data cannot be merged with a damaged file; %s", salvageAdvice)
-		}
+func (db *DB) stopWhenStuck() {
+	if db.stuck() {
+		db.fatal.Fatalf("new data cannot be merged with a damaged file; %s", salvageAdvice)
 	}
 }
 

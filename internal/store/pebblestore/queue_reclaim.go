@@ -2,13 +2,11 @@ package pebblestore
 
 import (
 	"context"
-	"time"
 
 	"relayd/queue"
 )
 
 const (
-	reclaimEvery = 5 * time.Second
 	// reclaimSlack is the waste that is not worth a compaction.
 	reclaimSlack = 1 << 20
 	// reclaimSlice is the content that one compaction rewrites. It needs that much
@@ -19,17 +17,8 @@ const (
 // reclaimSpace gives back the space of mail that has left. Pebble gets to that only
 // as further writes push it, and there are none when the queue is idle or full.
 func (s *queueStore) reclaimSpace(ctx context.Context) {
-	tick := time.NewTicker(reclaimEvery)
-	defer tick.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		}
-		if err := s.reclaim(ctx); err != nil && ctx.Err() == nil {
-			s.db.log.Warn("the queue's disk space cannot be given back", "error", adviseSalvage(err))
-		}
+	if err := s.reclaim(ctx); err != nil && ctx.Err() == nil {
+		s.db.log.Warn("the queue's disk space cannot be given back", "error", adviseSalvage(err))
 	}
 }
 

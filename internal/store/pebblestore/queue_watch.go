@@ -19,6 +19,8 @@ const (
 	timerGrain = 10 * time.Millisecond
 	// sweepEvery is how often all lanes are looked at, in case the clock was set back.
 	sweepEvery = 10 * time.Minute
+	// upkeepEvery is how often waste and a stuck store are looked for.
+	upkeepEvery = 5 * time.Second
 )
 
 // announce makes sure that jobs which were written or unclaimed will be found. mu is held.
@@ -48,8 +50,8 @@ func ring(bell chan<- struct{}) {
 	}
 }
 
-// Watch also gives disk space back and mends the indexes, which are thus left alone by a command that
-// opens the store for a moment.
+// Watch also looks after disk space and damaged files, which a command that opens
+// the store for a moment is thus spared.
 func (s *queueStore) Watch(ctx context.Context, w queue.Watcher) error {
 	if !s.swapWatcher(nil, w) {
 		return errors.New("the queue has a watcher already")
@@ -59,8 +61,9 @@ func (s *queueStore) Watch(ctx context.Context, w queue.Watcher) error {
 	var upkeep sync.WaitGroup
 	defer upkeep.Wait()
 	defer cancel()
-	upkeep.Go(func() { s.reclaimSpace(ctx) })
-	upkeep.Go(func() { s.db.stopWhenStuck(ctx) })
+	// Apart, since a store that is stuck may hold up a compaction too.
+	upkeep.Go(func() { repeat(ctx, func() { s.reclaimSpace(ctx) }) })
+	upkeep.Go(func() { repeat(ctx, s.db.stopWhenStuck) })
 
 	w.Missed()
 	sweep := time.NewTicker(sweepEvery)
@@ -89,6 +92,19 @@ func (s *queueStore) Watch(ctx context.Context, w queue.Watcher) error {
 		s.mu.Lock()
 		timer.Reset(min(time.Until(time.UnixMicro(s.nextTimer)), timerHorizon))
 		s.mu.Unlock()
+	}
+}
+
+func repeat(ctx context.Context, task func()) {
+	tick := time.NewTicker(upkeepEvery)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+			task()
+		}
 	}
 }
 
