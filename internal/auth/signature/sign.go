@@ -47,13 +47,13 @@ func (s Signer) sign(name, lead string, extra Tags, coverage string, covered mes
 	if err != nil {
 		return "", nil, err
 	}
-	unsigned := name + ":" + lead + "; " + tags + coverage + "b="
-	digest := hashFields(covered, message.Field(unsigned), false)
+	unsigned := lead + "; " + tags + coverage + "b="
+	digest := hashFields(covered, message.Field(name+":"+unsigned), false)
 	value, err := SignDigest(s.Key, digest)
 	if err != nil {
 		return "", nil, err
 	}
-	return message.NewField(name, unsigned[len(name)+len(":"):]+InPieces(base64.StdEncoding.EncodeToString(value))), digest, nil
+	return message.NewField(name, unsigned+InPieces(base64.StdEncoding.EncodeToString(value))), digest, nil
 }
 
 // tags writes the signer's own tags and the extra ones, each followed by "; ".
