@@ -19,9 +19,12 @@ const (
 // processor from each signature. That thread is there before any code of ours runs,
 // and only inherits a slack, so the program starts over. If that fails, it runs as it is.
 func relaxTimers() {
-	program, found := ownProgram()
 	// Another thread's exec would drop what a supervisor gave the first, such as a parent-death signal.
-	if !found || unix.Gettid() != os.Getpid() || timerSlack() != kernelSlack {
+	if unix.Gettid() != os.Getpid() || timerSlack() != kernelSlack {
+		return
+	}
+	program, found := ownProgram()
+	if !found {
 		return
 	}
 	// Read back, or a kernel that ignores the call would have us start over for ever.

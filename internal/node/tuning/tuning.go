@@ -11,7 +11,8 @@ import (
 const spareProcessors = 2
 
 // Apply may start the program over. So it must come before the process reads, opens
-// or handles anything, and while the caller is locked to its first thread. What an operator has set stays as it is.
+// or handles anything, and while the caller is locked to its first thread.
+// What an operator has set stays as it is.
 func Apply() {
 	relaxTimers()
 	if os.Getenv("GOMAXPROCS") == "" {
